@@ -1,0 +1,22 @@
+"""All that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+
+import arviz as az
+import xarray as xr
+
+from pymc_mixbf._records import Groups, Trace
+
+_ARVIZ_1 = int(az.__version__.split(".")[0]) >= 1
+
+
+def make_trace(groups: Groups) -> Trace:
+    """The container that this version of ArviZ works on."""
+    if _ARVIZ_1:
+        return xr.DataTree.from_dict(dict(groups))
+    return az.InferenceData(**groups)
+
+
+def trace_groups(trace: Trace) -> Groups:
+    """The groups of either container, as plain datasets."""
+    if isinstance(trace, xr.DataTree):
+        return {name: node.to_dataset() for name, node in trace.children.items()}
+    return {name: trace[name] for name in trace.groups()}

@@ -1,0 +1,151 @@
+"""What the stages of a comparison hand to one another.
+
+    models -> Candidate -> Component -> trace -> Evidence -> Outcome -> Comparison
+
+Every trace has these, over the dimension ``component``, whose first labels are the models' names
+in order. Helper components, such as the reference, come after them.
+
+    posterior       alpha, weight, log_weight     (chain, draw, component)
+    constant_data   log_offset, alpha_prior       (component)
+    sample_stats    whatever the sampler reports
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.float64]
+IntArray = NDArray[np.int64]
+BoolArray = NDArray[np.bool_]
+Trace = Any  # an InferenceData under ArviZ 0, a DataTree under ArviZ 1
+Groups = dict[str, xr.Dataset]  # the groups of a trace, by name
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked arguments of `compare`."""
+
+    shared: tuple[str, ...] = ()
+    align: bool = True
+    sampler: str = "auto"
+    alpha_prior: FloatArray | None = None
+    step: Callable[..., Any] | None = None
+    target_mcse: float | None = None
+    max_seconds: float | None = None
+    draws: int = 1000
+    tune: int = 1000
+    chains: int = 4
+    cores: int = 1
+    progressbar: bool = False
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One log marginal likelihood with its standard error."""
+
+    value: float
+    error: float
+
+
+class Component(Protocol):
+    """A fitted model: one term ``q(u)`` of the hypermodel, with a proposal density ``g(u)``.
+
+    The methods may be called from several threads at once, and change nothing.
+    """
+
+    @property
+    def cost(self) -> float:
+        """Nominal seconds for one proposal. From operation counts, so that runs repeat."""
+
+    @property
+    def description(self) -> str:
+        """A few words on how the model was aligned, for the diagnostics table."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons to distrust the fit, each with its remedy. The caller adds the model's name."""
+
+    def propose(self, size: int, rngs: Sequence[np.random.Generator]) -> FloatArray:
+        """``log q/g`` at `size` (a power of two) proposals from each generator, one row each.
+
+        The mean of ``exp`` over a row is an unbiased estimate of the marginal likelihood. Rows
+        are independent; entries of one row need not be.
+        """
+
+    def cross_check(self, estimate: Estimate, rng: np.random.Generator) -> Estimate:
+        """A second estimate, from Markov chain draws that can reach what the proposals miss."""
+
+    def posterior(self, chains: int, draws: int, rng: np.random.Generator) -> Groups:
+        """The model's own posterior, in its own names, dims and coords."""
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Numbers that a likelihood is the density of, for checking that models see the same data."""
+
+    label: str
+    values: FloatArray
+    discrete: bool
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A checked model. Its marginal likelihood is the integral of its density over its prior mass.
+
+    The density is `model.logp()`, unless the model brings its own `fit`.
+    """
+
+    name: str
+    model: pm.Model | None = None
+    fit: Callable[[np.random.Generator], Component] | None = None
+    # The paper's own sampler for such models: (all candidates, log offsets, options, rng) -> trace.
+    allocate: Callable[..., Trace] | None = None
+    # Equivalent descriptions of the data, any of which another model may match. Empty if unknown.
+    observations: tuple[tuple[Observations, ...], ...] = ()
+    improper: frozenset[str] = frozenset()  # variables whose prior has no normalising constant
+    missing: Mapping[str, Any] = field(default_factory=dict)  # name -> missing-data prior or None
+    log_prior_mass: Estimate = Estimate(0.0, 0.0)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+@runtime_checkable
+class SelfDeclaring(Protocol):
+    """A model that is not written in PyMC, such as those of `pymc_mixbf.epidemics`."""
+
+    def _candidate(self, name: str, data: Any) -> Candidate: ...
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Log marginal likelihoods of the models, with their Monte Carlo covariance.
+
+    A model that failed has NaN for its value. One that was never visited has a finite upper
+    bound. Both have NaN in their row and column of the covariance.
+    """
+
+    names: tuple[str, ...]
+    log_marginal: FloatArray
+    covariance: FloatArray
+    absolute: bool  # False if `log_marginal` holds only up to a constant common to all models
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """All that a `Comparison` shows."""
+
+    evidence: Evidence
+    trace: Trace
+    # One row for each model: dimension "model", with variables of numbers or of text.
+    diagnostics: xr.Dataset
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    # Each model's posterior, drawn when first asked for. A model that failed has none.
+    posteriors: Mapping[str, Callable[[], Groups]] = field(default_factory=dict)
+    # Goes on sampling; takes draws, target_mcse, max_seconds and progressbar as keywords.
+    extend: Callable[..., "Outcome"] | None = None

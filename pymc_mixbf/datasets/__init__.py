@@ -1,0 +1,37 @@
+"""The data of O'Neill and Kypraios's examples."""
+
+from importlib.resources import files as _files
+
+import pandas as _pd
+
+__all__ = ["gastroenteritis", "pima", "pines"]
+
+
+def _read(name: str) -> _pd.DataFrame:
+    with (_files(__name__) / f"{name}.csv").open(encoding="utf-8") as file:
+        return _pd.read_csv(file)
+
+
+def pines() -> _pd.DataFrame:
+    """Example 1: `strength`, `density` and resin-`adjusted_density` of 42 radiata pines.
+
+    From Williams (1959), *Regression Analysis*.
+    """
+    return _read("pines")
+
+
+def pima() -> _pd.DataFrame:
+    """Example 2: `diabetes` (0 or 1) and seven covariates of 532 Pima women.
+
+    From Smith et al. (1988): the complete records, as in R's MASS.
+    """
+    return _read("pima")
+
+
+def gastroenteritis() -> _pd.DataFrame:
+    """Example 5: `cases` detected on each `day` of an outbreak among 89 people.
+
+    From Britton and O'Neill (2002). The paper takes the case on day 0 as the start of the
+    outbreak and analyses the other 27.
+    """
+    return _pd.DataFrame({"day": range(8), "cases": [1, 0, 4, 2, 3, 3, 10, 5]})
