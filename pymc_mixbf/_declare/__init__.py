@@ -1,0 +1,6 @@
+"""From what the user wrote to checked models."""
+
+from pymc_mixbf._declare.candidates import declare
+from pymc_mixbf._declare.markers import missing_data, prior_potential
+
+__all__ = ["declare", "missing_data", "prior_potential"]
