@@ -1,0 +1,220 @@
+"""The result of a comparison."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_mixbf._compat import make_trace
+from pymc_mixbf._errors import ReliabilityWarning
+from pymc_mixbf._records import Groups, Outcome, Trace
+from pymc_mixbf._results import averaging, contrasts, tables
+from pymc_mixbf._results.names import ModelPrior, check_group, check_model_prior, position
+
+
+class Comparison:
+    """Bayes factors between models, with their Monte Carlo errors.
+
+    Made by `compare`, `from_trace` and `load`. Logs are natural logs. Print it for an overview,
+    and look at `reliable` before quoting a figure.
+    """
+
+    def __init__(self, outcome: Outcome, model_prior: ModelPrior = None) -> None:
+        self._outcome = outcome
+        self._evidence = outcome.evidence
+        self._prior = check_model_prior(model_prior, self.names)
+        self._drawn: dict[str, Groups] = {}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The models' names, in the order they were given."""
+        return self._evidence.names
+
+    @property
+    def log_marginal(self) -> pd.Series:
+        """Log marginal likelihood by name.
+
+        NaN if only ratios are defined, as under a shared improper prior, or if the model failed.
+        """
+        values = [contrasts.log_marginal(self._evidence, i).value for i in range(len(self.names))]
+        return pd.Series(values, list(self.names), name="log_marginal")
+
+    @property
+    def reliable(self) -> bool:
+        """False if the errors cannot be believed; `warnings` says why."""
+        return not self._outcome.warnings
+
+    @property
+    def warnings(self) -> list[str]:
+        """Each reason to distrust the result, with its remedy."""
+        return list(self._outcome.warnings)
+
+    @property
+    def notes(self) -> list[str]:
+        """Things worth knowing that do not make the result unreliable."""
+        return list(self._outcome.notes)
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """One row for each model. The columns depend on the sampler."""
+        columns = {name: array.to_numpy() for name, array in self._outcome.diagnostics.items()}
+        return pd.DataFrame(columns, list(self.names), copy=True)
+
+    @property
+    def trace(self) -> Trace:
+        """The hypermodel's ArviZ trace.
+
+        Its ``alpha`` and ``weight`` are balanced by ``log_offset`` so that every model is visited.
+        They are not model probabilities: those come from `probabilities`.
+        """
+        return self._outcome.trace
+
+    def log_bf(self, a: str, b: str) -> float:
+        """The log Bayes factor of `a` over `b`: positive if the data favour `a`.
+
+        If one of the two was never visited this is a bound, and `mcse` is NaN.
+        """
+        return self._contrast(a, b).value
+
+    def bf(self, a: str, b: str) -> float:
+        """The Bayes factor of `a` over `b`. A float overflows above 1e308: use `log_bf` there."""
+        try:
+            return math.exp(self.log_bf(a, b))
+        except OverflowError:
+            return math.inf
+
+    def mcse(self, a: str, b: str) -> float:
+        """The Monte Carlo standard error of `log_bf(a, b)`, and so the relative error of `bf`."""
+        return self._contrast(a, b).error
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each model, best first. It prints rounded, and holds full precision.
+
+        rank
+            0 for the model with the most evidence.
+        log_marginal, log_marginal_mcse
+            The log marginal likelihood and its error.
+        log_bf, mcse, bf
+            The log Bayes factor against the best model, its error, and the Bayes factor as text.
+        probability, probability_mcse
+            The posterior model probability under `model_prior`, and its error.
+        plain_log_bf
+            The paper's estimate of `log_bf` from the mean of alpha, which is far noisier. NaN if
+            that mean lies outside the paper's bounds.
+        """
+        return tables.summary(self._outcome, self._prior)
+
+    def matrix(self, *, errors: bool = False) -> pd.DataFrame:
+        """The log Bayes factor of each row over each column, or with `errors` its MCSE."""
+        return tables.matrix(self._outcome, errors)
+
+    def probabilities(self, prior: ModelPrior = None) -> pd.DataFrame:
+        """Posterior model `probability`, its `mcse` and the `prior`, most probable first.
+
+        `prior` gives a weight to each name, in place of `model_prior`. Nothing is run again.
+        """
+        return tables.probabilities(self._outcome, self._prior_or(prior))
+
+    def inclusion(
+        self, groups: Mapping[str, Iterable[str]], *, prior: ModelPrior = None
+    ) -> pd.DataFrame:
+        """The evidence for each group of models against all the rest.
+
+        `groups` maps a label, such as a covariate, to the names of the models that have it. The
+        inclusion Bayes factor is the group's posterior odds over its prior odds. Unlike a Bayes
+        factor between two models, it depends on the prior weights within each side.
+        """
+        if not isinstance(groups, Mapping) or not groups:
+            raise TypeError("groups must map each label to the names of the models that have it.")
+        masks = {label: check_group(label, names, self.names) for label, names in groups.items()}
+        return tables.inclusion(self._outcome, self._prior_or(prior), masks)
+
+    def posterior(self, name: str) -> Trace:
+        """An ArviZ trace of one model in its own variables, drawn when first asked for."""
+        return make_trace({key: group.copy(deep=True) for key, group in self._groups(name).items()})
+
+    def averaged(
+        self,
+        var_names: str | Iterable[str],
+        *,
+        fill: averaging.Fill = None,
+        prior: ModelPrior = None,
+        random_seed: int | np.random.Generator | None = 0,
+    ) -> Trace:
+        """An ArviZ trace of `var_names`, drawn from each model in proportion to its probability.
+
+        `fill` is the value of a variable in a model that lacks it, such as 0 for a coefficient:
+        one number, or one for each variable. ``sample_stats["model"]`` names each draw's model.
+        """
+        variables = [var_names] if isinstance(var_names, str) else list(var_names)
+        if not variables:
+            raise ValueError("Name at least one variable to average.")
+        weights = self._prior_or(prior)
+        usable = contrasts.estimated(self._evidence) & (weights > 0)
+        figures = contrasts.model_probabilities(self._evidence, weights)
+        probabilities = {self.names[i]: math.exp(figures[i].value) for i in np.flatnonzero(usable)}
+        if not probabilities:
+            raise ValueError("No model with prior weight has an estimate; see .warnings.")
+        groups = averaging.average(
+            lambda name: self._groups(name).get("posterior", xr.Dataset()),
+            probabilities,
+            variables,
+            fill,
+            np.random.default_rng(random_seed),
+        )
+        return make_trace(groups)
+
+    def extend(
+        self,
+        *,
+        draws: int | None = None,
+        target_mcse: float | None = None,
+        max_seconds: float | None = None,
+        progressbar: bool = True,
+    ) -> "Comparison":
+        """A more precise result that keeps the work already done. The arguments are `compare`'s."""
+        if self._outcome.extend is None:
+            raise RuntimeError(
+                "This result cannot be extended, because it does not hold the fitted models: it was "
+                "loaded, unpickled or made from a trace. Run compare again with target_mcse."
+            )
+        outcome = self._outcome.extend(
+            draws=draws, target_mcse=target_mcse, max_seconds=max_seconds, progressbar=progressbar
+        )
+        for message in outcome.warnings:
+            warnings.warn(message, ReliabilityWarning, stacklevel=2)
+        return Comparison(outcome, self._prior)
+
+    def __repr__(self) -> str:
+        return tables.overview(self._outcome, self._prior).text()
+
+    def _repr_html_(self) -> str:
+        return tables.overview(self._outcome, self._prior).html()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Draw the posteriors, and leave the fitted models behind."""
+        posteriors: dict[str, Callable[[], Groups]] = {
+            name: partial(dict, self._groups(name)) for name in self._outcome.posteriors
+        }
+        return Comparison, (replace(self._outcome, posteriors=posteriors, extend=None), self._prior)
+
+    def _contrast(self, a: str, b: str) -> contrasts.Figure:
+        return contrasts.log_bf(self._evidence, position(a, self.names), position(b, self.names))
+
+    def _prior_or(self, prior: ModelPrior) -> np.ndarray:
+        return self._prior if prior is None else check_model_prior(prior, self.names)
+
+    def _groups(self, name: str) -> Groups:
+        failed = np.isnan(self._evidence.log_marginal[position(name, self.names)])
+        if name not in self._outcome.posteriors:
+            cause = "it failed; see .warnings" if failed else "pass posteriors=True to keep it"
+            raise ValueError(f"This result has no posterior for model {name!r}: {cause}.")
+        if name not in self._drawn:
+            self._drawn[name] = self._outcome.posteriors[name]()
+        return self._drawn[name]

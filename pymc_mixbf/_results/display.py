@@ -1,0 +1,95 @@
+"""Tables and reports, as text and as HTML. Whatever a user named is escaped."""
+
+import html
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import pandas as pd
+
+_WIDTH = 96
+_ALERT = (
+    "background:#fdecea;color:#611a15;border:2px solid #c62828;border-left-width:10px;"
+    "padding:8px 12px;margin:8px 0"
+)
+
+
+@dataclass(frozen=True)
+class Report:
+    """A table of text, with warnings above it and notes below."""
+
+    cells: pd.DataFrame
+    headline: str = ""
+    legend: str = ""
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        blocks = [
+            _bullets("UNRELIABLE: these figures and their errors may be wrong.", self.warnings),
+            self.headline,
+            self.cells.to_string(),
+            textwrap.fill(self.legend, _WIDTH),
+            _bullets("Notes:", self.notes),
+        ]
+        return "\n\n".join(block for block in blocks if block)
+
+    def html(self) -> str:
+        parts = []
+        if self.warnings:
+            parts.append(
+                f'<div role="alert" style="{_ALERT}"><strong>Unreliable: these figures and their '
+                f"errors may be wrong.</strong>{_list(self.warnings)}</div>"
+            )
+        if self.headline:
+            parts.append(f"<p><strong>{html.escape(self.headline)}</strong></p>")
+        cells = self.cells.to_html(border=0).replace(
+            "<td>", '<td style="text-align:right;white-space:nowrap">'
+        )
+        parts.append(f'<div style="overflow-x:auto">{cells}</div>')
+        if self.legend:
+            parts.append(f'<p style="font-size:90%;opacity:0.8">{html.escape(self.legend)}</p>')
+        if self.notes:
+            parts.append(f"<div>Notes:{_list(self.notes)}</div>")
+        # The classes keep Jupyter from reading a name such as "a$x ~ a$y" as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+class Table(pd.DataFrame):
+    """A data frame that holds its numbers in full and prints them rounded to their errors.
+
+    Anything derived from it is a plain data frame, and once changed it prints as one.
+    """
+
+    _metadata: ClassVar[list[str]] = ["_report", "_reported"]
+    _report: Report | None = None
+    _reported: pd.DataFrame | None = None
+
+    @classmethod
+    def of(cls, numbers: pd.DataFrame, report: Report) -> "Table":
+        table = cls(numbers.copy())
+        object.__setattr__(table, "_report", report)
+        object.__setattr__(table, "_reported", numbers)
+        return table
+
+    def _current_report(self) -> Report | None:
+        return self._report if self._reported is not None and self._reported.equals(self) else None
+
+    def __repr__(self) -> str:
+        report = self._current_report()
+        return report.text() if report else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        report = self._current_report()
+        return report.html() if report else super()._repr_html_()
+
+
+def _bullets(title: str, items: Sequence[str]) -> str:
+    lines = [textwrap.fill(x, _WIDTH, initial_indent="- ", subsequent_indent="  ") for x in items]
+    return "\n".join([title, *lines]) if items else ""
+
+
+def _list(items: Sequence[str]) -> str:
+    rows = "".join(f"<li>{html.escape(item)}</li>" for item in items)
+    return f'<ul style="margin:4px 0">{rows}</ul>'
