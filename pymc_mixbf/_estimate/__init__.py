@@ -1,0 +1,1 @@
+"""NumPy only: from draws to log marginal likelihoods, their errors and diagnostics."""

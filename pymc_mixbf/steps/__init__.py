@@ -1,0 +1,1 @@
+"""Step methods for a hypermodel, to pass to ``pm.sample(step=...)``."""
