@@ -1,0 +1,12 @@
+"""Evaluate a PyTensor graph at many points at once, with NumPy and no compilation.
+
+Compiling a model takes seconds, far longer than a comparison spends evaluating it. Applying each
+operation to a whole batch of points spreads Python's overhead so thinly that NumPy is about as
+fast as compiled code.
+"""
+
+from pymc_mixbf._batch.function import BatchFunction, evaluate
+from pymc_mixbf._batch.graphs import GRAPH_LOCK, stabilise
+from pymc_mixbf._batch.points import initial_point, prior_draws
+
+__all__ = ["GRAPH_LOCK", "BatchFunction", "evaluate", "initial_point", "prior_draws", "stabilise"]

@@ -1,0 +1,69 @@
+"""NumPy and SciPy equivalents of PyTensor's scalar operations."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+Kernel = Callable[..., Any]
+
+
+def _softplus(x: Any) -> Any:
+    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def _log1mexp(x: Any) -> Any:
+    return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+def _variadic(ufunc: np.ufunc) -> Kernel:
+    return lambda *args: reduce(ufunc, sorted(args, key=np.size))
+
+
+def _second(shaped: Any, value: Any) -> Any:
+    return np.broadcast_to(value, np.broadcast_shapes(shaped.shape, value.shape))
+
+
+# Operations for which PyTensor names no array function, or a slow or binary-only one.
+_KERNELS: dict[str, Kernel] = {
+    "Add": _variadic(np.add),
+    "Mul": _variadic(np.multiply),
+    "Second": _second,
+    "Identity": lambda x: x,
+    "Cast": lambda x: x,
+    "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
+    "Reciprocal": lambda x: 1.0 / x,
+    "Softplus": _softplus,
+    "Log1mexp": _log1mexp,
+    "Erfcx": special.erfcx,
+    "Erfinv": special.erfinv,
+    "Erfcinv": special.erfcinv,
+    "Psi": special.psi,
+    "TriGamma": lambda x: special.polygamma(1, x),
+    "PolyGamma": special.polygamma,
+    "GammaInc": special.gammainc,
+    "GammaIncC": special.gammaincc,
+    "BetaInc": special.betainc,
+}
+# Rough nanoseconds an element, where that is well above the one that arithmetic takes.
+_NANOSECONDS = {
+    **dict.fromkeys(["Exp", "Log", "Sigmoid", "Expm1", "Log1p"], 5.0),
+    **dict.fromkeys(["Softplus", "Pow", "Tanh", "Sin", "Cos", "Erf", "Erfc", "Erfcx"], 14.0),
+    **dict.fromkeys(["GammaLn", "Psi", "Log1mexp", "Erfinv", "Erfcinv"], 25.0),
+    **dict.fromkeys(["GammaInc", "GammaIncC", "BetaInc", "TriGamma", "PolyGamma", "Ive"], 200.0),
+}
+
+
+def scalar_kernel(op: Any, inputs: int) -> tuple[Kernel, float]:
+    """An array function that computes the scalar `op`, and its nanoseconds an element."""
+    name = type(op).__name__
+    cost = _NANOSECONDS.get(name, 0.6 * max(1, inputs - 1))
+    if name in _KERNELS:
+        return _KERNELS[name], cost
+    if spec := getattr(op, "nfunc_spec", None):
+        module = special if spec[0].startswith("scipy.special.") else np
+        if kernel := getattr(module, spec[0].rpartition(".")[2], None):
+            return kernel, cost
+    return np.frompyfunc(op.impl, inputs, op.nout), 2000.0

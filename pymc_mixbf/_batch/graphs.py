@@ -1,0 +1,78 @@
+"""Rewrite PyTensor graphs for evaluation, without waking a compiler."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import pytensor
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import Elemwise
+
+# PyTensor's settings belong to the process, so one thread at a time works on graphs.
+GRAPH_LOCK = threading.RLock()
+_compilers: list[str] = []
+_NARROW = ("float16", "float32")
+
+
+@contextmanager
+def no_compiler() -> Iterator[None]:
+    """Stop PyTensor from compiling C merely to fold a constant."""
+    with GRAPH_LOCK:
+        _compilers.append(pytensor.config.cxx)
+        try:
+            with pytensor.config.change_flags(cxx=""):
+                yield
+        finally:
+            _compilers.pop()
+
+
+@contextmanager
+def compiler_allowed() -> Iterator[None]:
+    """Undo any `no_compiler` in force."""
+    with GRAPH_LOCK:
+        if _compilers:
+            with pytensor.config.change_flags(cxx=_compilers[0]):
+                yield
+        else:
+            yield
+
+
+def lowered(outputs: Sequence[Variable]) -> list[Variable]:
+    """Replace operations on named dimensions (`pymc.dims`) by ordinary tensor operations."""
+    if not any(hasattr(v.type, "dims") for v in ancestors(outputs)):
+        return list(outputs)
+    tensors = [y.values if hasattr(y.type, "dims") else y for y in outputs]
+    with no_compiler():
+        return rewrite_graph(tensors, include=("lower_xtensor", "canonicalize"), clone=True)
+
+
+def _in_double_precision(outputs: Sequence[Variable]) -> list[Variable]:
+    """PyTensor takes log(3) in single precision, an error that a Bayes factor sums over rows."""
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        inputs = [new.get(x, x) for x in node.inputs]
+        narrow = isinstance(node.op, Elemwise) and node.outputs[0].dtype in _NARROW
+        if narrow and type(node.op.scalar_op).__name__ == "Cast":
+            new[node.outputs[0]] = inputs[0].astype("float64")
+        elif narrow:
+            widened = node.op.make_node(*(x.astype("float64") for x in inputs))
+            new.update(zip(node.outputs, widened.outputs, strict=True))
+        elif any(x in new for x in node.inputs):
+            if isinstance(node.op, HasInnerGraph) or hasattr(node.op, "dtype"):
+                inputs = [
+                    x.astype(old.dtype) if old in new and x.type != old.type else x
+                    for x, old in zip(inputs, node.inputs, strict=True)
+                ]
+            copy = node.clone_with_new_inputs(inputs, strict=False)
+            new.update(zip(node.outputs, copy.outputs, strict=True))
+    return [new.get(y, y) for y in outputs]
+
+
+def stabilise(outputs: Sequence[Variable]) -> list[Variable]:
+    """Equivalent graphs that do not overflow where PyMC's compiled ones would not."""
+    with no_compiler():
+        return rewrite_pregrad(_in_double_precision(lowered(outputs)))

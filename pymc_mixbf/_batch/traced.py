@@ -1,0 +1,36 @@
+"""The values that a graph takes at an example point."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+class VariableShape(Exception):
+    """The shape of an array depends on the point, so the graph has no batched form."""
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """One value in a graph. It is `fixed` if it is the same at every point."""
+
+    value: Any
+    fixed: bool
+
+    @property
+    def is_array(self) -> bool:
+        return isinstance(self.value, np.ndarray | np.generic)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.value.shape
+
+    @property
+    def example(self) -> Any:
+        """The value as a batch of one."""
+        return np.asarray(self.value)[None] if self.is_array else self.value
+
+
+def full_batch(x: Any, size: int) -> Any:
+    """Repeat a batch of one `size` times, without copying."""
+    return x if len(x) == size else np.broadcast_to(x, (size, *x.shape[1:]))
