@@ -1,5 +1,7 @@
 """All that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
+from typing import Any
+
 import arviz as az
 import xarray as xr
 
@@ -20,3 +22,14 @@ def trace_groups(trace: Trace) -> Groups:
     if isinstance(trace, xr.DataTree):
         return {name: node.to_dataset() for name, node in trace.children.items()}
     return {name: trace[name] for name in trace.groups()}
+
+
+def start_step(step: Any, rng: Any) -> None:
+    """Give a PyMC step method its generator for a new chain, and let it tune from the start."""
+    if hasattr(step, "setup_chain"):
+        step.setup_chain(rng, 0, 0)
+    else:
+        step.set_rng(rng)
+    step.tune = True
+    if hasattr(step, "reset_tuning"):
+        step.reset_tuning()
