@@ -3,6 +3,7 @@
 from typing import Any
 
 import arviz as az
+import pymc as pm
 import xarray as xr
 
 from pymc_mixbf._records import Groups, Trace
@@ -33,3 +34,18 @@ def start_step(step: Any, rng: Any) -> None:
     step.tune = True
     if hasattr(step, "reset_tuning"):
         step.reset_tuning()
+
+
+# In PyMC 6 a frozen model is not a `pm.Model`.
+PYMC_MODEL: Any = getattr(pm.model.core, "BaseModel", pm.Model)
+
+
+def bambi_parameters(model: Any) -> dict[str, Any]:
+    """The parameters of a Bambi model's response distribution, by name."""
+    return model.parameters if hasattr(model, "parameters") else model.components
+
+
+def bambi_response(model: Any) -> Any:
+    """The data of a Bambi model's response."""
+    term = model.response_term if hasattr(model, "response_term") else model.response_component.term
+    return term.data

@@ -1,42 +1,103 @@
-"""Turn each declaration into a checked `Candidate`."""
+"""Turn the declarations of one comparison into checked candidates."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
-from pymc_mixbf._errors import ModelError
-from pymc_mixbf._records import Candidate, SelfDeclaring
+from pymc_mixbf._batch import GRAPH_LOCK
+from pymc_mixbf._batch.graphs import no_compiler
+from pymc_mixbf._declare import sharing
+from pymc_mixbf._declare.density import check_structure, probe_density
+from pymc_mixbf._declare.forms import Built, build, name_models
+from pymc_mixbf._declare.graphs import fixed_arrays
+from pymc_mixbf._declare.markers import is_missing_data, role
+from pymc_mixbf._declare.mass import prior_mass
+from pymc_mixbf._declare.observations import describe_data, imputed_arrays
+from pymc_mixbf._declare.private import private_copy
+from pymc_mixbf._declare.probe import Probe
+from pymc_mixbf._declare.same_data import Seen, check_same_data
+from pymc_mixbf._declare.transforms import repair_transforms
+from pymc_mixbf._records import Candidate
 
 
 def declare(
     models: Any, data: Any, *, shared: tuple[str, ...] = (), check_data: bool = True
 ) -> list[Candidate]:
-    """Build and check the models of one comparison."""
-    named = models if isinstance(models, Mapping) else {m.__name__: m for m in models}
-    if len(named) < 2:
-        raise ModelError("A comparison needs at least two models.")
-    return [_candidate(name, model, data, shared) for name, model in named.items()]
+    """Build and check the models of one comparison, or raise `ModelError`."""
+    with GRAPH_LOCK:
+        built = {name: build(name, source, data) for name, source in name_models(models).items()}
+    ready = [item for item in built.values() if isinstance(item, Candidate)]
+    written = {name: item for name, item in built.items() if isinstance(item, Built)}
+    for name, item in written.items():
+        check_structure(name, item.model)
+
+    with no_compiler(), pm.Model(model=None):
+        probed = [_probed(name, item) for name, item in written.items()]
+        probes = [probe for probe, _ in probed]
+        shared = (*shared, *(name for candidate in ready for name in candidate.improper))
+        sharing.check_names(shared, probes, ready)
+        for probe in probes:
+            sharing.recognise_jeffreys_priors(probe, shared)
+        sharing.check_agreement(shared, probes)
+
+        made = {c.name: c for c in ready} | {p.name: _candidate(p, n, shared) for p, n in probed}
+        candidates = [made[name] for name in built]
+        sharing.check_improper(probes, candidates)
+
+        seen = {c.name: Seen(c.name, c.observations) for c in candidates}
+        for probe in probes:
+            descriptions = made[probe.name].observations
+            seen[probe.name] = Seen(
+                probe.name, descriptions, _opaque_part(probe), imputed_arrays(probe)
+            )
+    unmatched = check_same_data(list(seen.values()), refuse=check_data)
+    return [
+        replace(c, notes=(*c.notes, unmatched[c.name])) if c.name in unmatched else c
+        for c in candidates
+    ]
 
 
-def _candidate(name: str, source: Any, data: Any, shared: tuple[str, ...]) -> Candidate:
-    if isinstance(source, SelfDeclaring):
-        return source._candidate(name, data)
-    model = source
-    if not isinstance(source, pm.Model):
-        with pm.Model(model=None) as model:
-            term = source(data)
-            if term is not None and not any(term is rv for rv in model.basic_RVs):
-                pm.Potential("log_likelihood", pt.as_tensor(term).astype("float64").sum())
-    missing = {
-        rv.name: rv.tag.missing_data_prior
-        for rv in model.free_RVs
-        if hasattr(rv.tag, "missing_data_prior")
-    }
-    improper = frozenset(
-        rv.name
-        for rv in model.free_RVs
-        if isinstance(rv.owner.op, pm.Flat | pm.HalfFlat) and rv.name in shared
+def _probed(name: str, built: Built) -> tuple[Probe, list[str]]:
+    model = private_copy(built.model)
+    repairs = repair_transforms(name, model)
+    probe, notes = probe_density(name, model)
+    return probe, [*built.notes, *repairs, *notes]
+
+
+def _candidate(probe: Probe, notes: list[str], shared: tuple[str, ...]) -> Candidate:
+    model = probe.model
+    mass = prior_mass(probe, shared)
+    if plain := [potential for potential in model.potentials if role(potential) is None]:
+        notes.append(
+            f"The Potential {probe.label(*plain)} counts as likelihood, so it must keep every "
+            "constant. If it is part of the prior, declare it with prior_potential."
+        )
+    return Candidate(
+        probe.name,
+        model,
+        observations=describe_data(probe),
+        improper=frozenset(mass.improper),
+        missing={
+            rv.name: rv.tag.missing_data_prior for rv in model.free_RVs if is_missing_data(rv)
+        },
+        log_prior_mass=mass.total,
+        notes=(*notes, *mass.notes),
+        warnings=tuple(mass.warnings),
     )
-    return Candidate(name, model, improper=improper, missing=missing)
+
+
+def _opaque_part(probe: Probe) -> str | None:
+    """A part of the likelihood that may hold data, or a Jacobian, out of sight."""
+    model = probe.model
+    for potential in model.potentials:
+        if role(potential) == "returned":
+            return "the returned log-likelihood term"
+        if role(potential) is None and (
+            not model.observed_RVs
+            or not probe.depends_on([probe.terms[potential]])
+            or any(np.size(array) > 1 for array in fixed_arrays(potential, model.free_RVs))
+        ):
+            return f"the Potential '{potential.name}'"
+    return None

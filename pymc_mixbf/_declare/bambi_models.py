@@ -1,0 +1,51 @@
+"""Bambi models. Bambi is never imported here: whoever has such a model has imported it."""
+
+import copy
+import sys
+from typing import Any
+
+import pymc as pm
+
+from pymc_mixbf._compat import bambi_parameters, bambi_response
+from pymc_mixbf._declare.graphs import is_discrete
+from pymc_mixbf._declare.observations import require_whole_numbers
+from pymc_mixbf._errors import ModelError
+
+
+def is_bambi(source: Any) -> bool:
+    bambi = sys.modules.get("bambi")
+    return bambi is not None and isinstance(source, bambi.Model)
+
+
+def formula(source: Any) -> str:
+    return "; ".join([source.formula.main, *source.formula.additionals])
+
+
+def pymc_model(name: str, source: Any) -> pm.Model:
+    """The PyMC model behind a Bambi one, which stays unbuilt if it was."""
+    if not source.built:
+        source = copy.copy(source)
+        try:
+            with pm.Model(model=None):
+                source.build()
+        except Exception as error:
+            raise ModelError(f"Bambi could not build model '{name}': {error}") from error
+    model = source.backend.model
+    for rv in filter(is_discrete, model.observed_RVs):
+        require_whole_numbers(bambi_response(source), f"'{rv.name}' in model '{name}'")
+    return model
+
+
+def notes(name: str, source: Any) -> tuple[str, ...]:
+    priors = {}
+    for label, parameter in bambi_parameters(source).items():
+        terms = getattr(parameter, "terms", {label: parameter})
+        priors |= {key: getattr(term, "prior", None) for key, term in terms.items()}
+    defaults = [key for key, prior in priors.items() if getattr(prior, "auto_scale", False)]
+    if not (source.auto_scale and defaults):
+        return ()
+    return (
+        f"Model '{name}' has Bambi's default priors for {', '.join(defaults)}. Bambi scales its "
+        "defaults to the data and the formula, and the Bayes factor depends on them. Choose them "
+        "with `priors=`.",
+    )

@@ -1,0 +1,174 @@
+"""The forms in which a model may be written, each reduced to a `pm.Model`."""
+
+import functools
+import inspect
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import convert_observed_data
+from pytensor.graph.basic import Variable
+
+from pymc_mixbf._compat import PYMC_MODEL
+from pymc_mixbf._declare import bambi_models
+from pymc_mixbf._declare.graphs import has_named_dims, is_discrete
+from pymc_mixbf._declare.observations import require_whole_numbers
+from pymc_mixbf._errors import ModelError
+from pymc_mixbf._records import Candidate, SelfDeclaring
+
+MAX_MODELS = 1024
+
+
+@dataclass(frozen=True)
+class Built:
+    """A model as the user wrote it, not yet checked."""
+
+    model: pm.Model
+    notes: tuple[str, ...] = ()
+
+
+def name_models(models: Any) -> dict[str, Any]:
+    """The models of a mapping or a list, by name."""
+    if isinstance(models, Mapping):
+        pairs = list(models.items())
+    elif isinstance(models, Iterable) and not isinstance(models, str):
+        pairs = [(_default_name(source, i), source) for i, source in enumerate(models)]
+    else:
+        raise ModelError(
+            "`models` must be a list of at least two models, or a mapping from names to models, "
+            f"not a {type(models).__name__}."
+        )
+    if len(pairs) < 2:
+        raise ModelError(f"A comparison needs at least two models, but was given {len(pairs)}.")
+    if len(pairs) > MAX_MODELS:
+        raise ModelError(
+            f"{len(pairs):,} models are more than the limit of {MAX_MODELS:,}. Compare them in "
+            "groups that have one model in common."
+        )
+    for name, count in Counter(name for name, _ in pairs).items():
+        if not isinstance(name, str):
+            raise ModelError(f"A model's name must be text, but {name!r} is not. Use str(name).")
+        if count > 1:
+            raise ModelError(
+                f"Duplicate name: {count} models are called '{name}'. Pass a mapping that gives "
+                "each its own name."
+            )
+    return dict(pairs)
+
+
+def _default_name(source: Any, position: int) -> str:
+    if isinstance(source, PYMC_MODEL):
+        return source.name or f"model_{position}"
+    if bambi_models.is_bambi(source):
+        return bambi_models.formula(source)
+    if isinstance(source, functools.partial) and not hasattr(source, "__name__"):
+        settings = [f"{value}" for value in source.args if np.isscalar(value)]
+        settings += [
+            f"{key}={value}" for key, value in source.keywords.items() if np.isscalar(value)
+        ]
+        name = _default_name(source.func, position)
+        return f"{name}({', '.join(settings)})" if settings else name
+    return getattr(source, "__name__", type(source).__name__)
+
+
+def build(name: str, source: Any, data: Any) -> Built | Candidate:
+    """Run the user's declaration, out of reach of any model that is open around the call."""
+    if isinstance(source, type) and issubclass(source, SelfDeclaring):
+        raise ModelError(f"Model '{name}' is a class. Pass an instance: {source.__name__}(...).")
+    if isinstance(source, PYMC_MODEL):
+        return Built(source)
+    if isinstance(source, SelfDeclaring):
+        with pm.Model(model=None):
+            return source._candidate(name, data)
+    if bambi_models.is_bambi(source):
+        return Built(bambi_models.pymc_model(name, source), bambi_models.notes(name, source))
+    if callable(source):
+        return _run(name, source, data)
+    raise ModelError(
+        f"Model '{name}' is a {type(source).__name__}. It must be a function of the data, a "
+        "pm.Model, a bambi.Model or a model from pymc_mixbf.epidemics."
+    )
+
+
+class _Context(pm.Model):
+    """Sees observed counts before PyMC rounds them down."""
+
+    def make_obs_var(self, rv_var: Variable, data: Any, *args: Any, **kwargs: Any) -> Variable:
+        if is_discrete(rv_var) and not isinstance(data, Variable):
+            values = np.ma.compressed(convert_observed_data(data))
+            require_whole_numbers(values, f"'{rv_var.name}'")
+        return super().make_obs_var(rv_var, data, *args, **kwargs)
+
+
+def _run(name: str, function: Callable[..., Any], data: Any) -> Built | Candidate:
+    arguments = _arguments(name, function, data)
+    try:
+        with _Context(model=None) as model:
+            returned = function(*arguments)
+    except ModelError as error:
+        raise ModelError(f"In model '{name}': {error}") from error
+    except Exception as error:
+        hint = " No data were passed." if data is None and arguments else ""
+        raise ModelError(f"Model '{name}' raised {type(error).__name__}: {error}{hint}") from error
+
+    if isinstance(returned, PYMC_MODEL) and returned.root is model:
+        return Built(model)
+    if isinstance(returned, PYMC_MODEL | SelfDeclaring) or bambi_models.is_bambi(returned):
+        return build(name, returned, data)
+    terms = _terms(name, returned, model)
+    if not terms:
+        return Built(model)
+    label = "log_likelihood"
+    while label in model.named_vars or label in model.coords:
+        label += "_"
+    total = functools.reduce(pt.add, [term.astype("float64").sum() for term in terms])
+    pm.Potential(label, total.copy(), model=model).tag.role = "returned"
+    if not model.observed_RVs:
+        return Built(model)
+    note = (
+        f"Model '{name}' has observed variables and also returns a value, which is added to their "
+        "log-likelihood. Return nothing if that is not meant."
+    )
+    return Built(model, (note,))
+
+
+def _arguments(name: str, function: Callable[..., Any], data: Any) -> tuple[Any, ...]:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return (data,)
+    for arguments in [(), (None,)] if data is None else [(data,)]:
+        try:
+            signature.bind(*arguments)
+        except TypeError:
+            continue
+        return arguments
+    raise ModelError(
+        f"Model '{name}' takes the arguments {signature}, but a model function is called with the "
+        "data alone. Give it one argument for the data, and fix any others with functools.partial."
+    )
+
+
+def _terms(name: str, returned: Any, model: pm.Model) -> list[Variable]:
+    """The returned values that are not already part of the model's density."""
+    if isinstance(returned, tuple | list):
+        return [term for item in returned for term in _terms(name, item, model)]
+    if returned is None:
+        return []
+    if isinstance(returned, Variable):
+        imputed = f"{returned.name}_unobserved" in model.named_vars
+        if imputed or returned in model.basic_RVs or returned in model.potentials:
+            return []
+        term = returned.values if has_named_dims(returned) else returned
+        if isinstance(term, pt.TensorVariable) and term.dtype != "bool":
+            return [term]
+    elif (array := np.asarray(returned)).dtype.kind in "iuf":
+        return [pt.as_tensor(array.astype(float))]
+    raise ModelError(
+        f"Model '{name}' returned a {type(returned).__name__} that is no log-likelihood. Return a "
+        "tensor or a number, or declare observed variables and return nothing."
+    )

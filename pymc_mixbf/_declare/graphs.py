@@ -1,0 +1,71 @@
+"""Questions about PyTensor graphs that need no evaluation."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors, walk
+from pytensor.tensor.random.op import RandomVariable
+
+
+def op_name(variable: Variable) -> str:
+    """The class of the operation that made `variable`; of its scalar one if it is elementwise."""
+    op = variable.owner.op if variable.owner else None
+    return type(getattr(op, "scalar_op", op)).__name__
+
+
+def has_named_dims(variable: Variable) -> bool:
+    """Whether the variable comes from `pymc.dims`."""
+    return hasattr(variable.type, "dims")
+
+
+def random_op(variable: Variable) -> Any:
+    """The operation of a random variable, beneath any wrapping by `pymc.dims`."""
+    while has_named_dims(variable) and op_name(variable) == "Transpose":
+        variable = variable.owner.inputs[0]
+    op = variable.owner.op
+    return getattr(op, "core_op", op) if has_named_dims(variable) else op
+
+
+def is_random(variable: Any) -> bool:
+    """Whether `variable` is the draw of a distribution."""
+    return (
+        isinstance(variable, Variable)
+        and variable.owner is not None
+        and hasattr(variable.type, "dtype")
+        and isinstance(random_op(variable), RandomVariable | SymbolicRandomVariable)
+    )
+
+
+def is_discrete(variable: Variable) -> bool:
+    return not variable.dtype.startswith("float")
+
+
+def distribution_name(op: Any) -> str:
+    return str(getattr(op, "_print_name", [type(op).__name__])[0])
+
+
+def value_ancestors(
+    outputs: Iterable[Variable], blockers: Iterable[Variable] = ()
+) -> Iterator[Variable]:
+    """The variables whose values, and not merely whose shapes, the outputs depend on."""
+    stops = set(blockers)
+
+    def inputs(variable: Variable) -> list[Variable]:
+        if variable in stops or not variable.owner or op_name(variable) in ("Shape", "Shape_i"):
+            return []
+        return variable.owner.inputs[op_name(variable) == "Second" :]
+
+    return walk(outputs, inputs)
+
+
+def fixed_arrays(output: Variable, blockers: Iterable[Variable] = ()) -> Iterator[Any]:
+    """The constants and data in a graph."""
+    for variable in ancestors([output], blockers):
+        if hasattr(variable.type, "dtype"):
+            if isinstance(variable, Constant):
+                yield variable.data
+            elif isinstance(variable, SharedVariable):
+                yield variable.get_value(borrow=True)

@@ -1,0 +1,162 @@
+"""The mass of a whole prior: corrected where it is a constant, and refused where it is not."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_mixbf._declare.graphs import distribution_name, random_op
+from pymc_mixbf._declare.markers import is_missing_data
+from pymc_mixbf._declare.mass import catalogue, integrand
+from pymc_mixbf._declare.mass.faults import Fault, Improper, NoConstant, Unchecked
+from pymc_mixbf._declare.mass.potentials import Group, find_groups, group_mass
+from pymc_mixbf._declare.mass.variables import free_mass, observed_mass
+from pymc_mixbf._declare.probe import Probe
+from pymc_mixbf._declare.transforms import links
+from pymc_mixbf._errors import ModelError
+from pymc_mixbf._records import Estimate
+
+Finding = Estimate | Exception | None  # a log mass, why there is none, or no need of one
+
+
+@dataclass
+class PriorMass:
+    corrections: list[Estimate] = field(default_factory=list)
+    improper: set[str] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def total(self) -> Estimate:
+        return integrand.total([Estimate(0.0, 0.0), *self.corrections])
+
+
+def prior_mass(probe: Probe, shared: Sequence[str]) -> PriorMass:
+    """Shared variables that cannot be normalised are listed as improper, for their mass cancels."""
+    model, result = probe.model, PriorMass()
+    findings = {rv: _find(probe, rv) for rv in model.basic_RVs if not is_missing_data(rv)}
+    for group in find_groups(probe):
+        _settle_group(probe, group, findings, shared, result)
+    for rv, finding in findings.items():
+        if isinstance(finding, NoConstant) and rv.name in shared:
+            result.improper.add(rv.name)
+        elif isinstance(finding, Fault):
+            raise _refusal(probe, [rv], finding)
+        elif isinstance(finding, Unchecked):
+            _report_unchecked(probe, rv, finding, result)
+        elif isinstance(finding, Estimate):
+            _record(probe, rv, finding, result)
+        elif rv in model.observed_RVs and not _is_known(probe, rv):
+            result.notes.append(
+                f"The likelihood of {probe.label(rv)} is a custom density, whose constants were "
+                "not checked. It must keep all of them."
+            )
+    return result
+
+
+def _find(probe: Probe, rv: Variable) -> Finding:
+    try:
+        return (free_mass if rv in probe.model.free_RVs else observed_mass)(probe, rv)
+    except (Fault, Unchecked) as fault:
+        return fault
+    except Exception as error:  # the user's own density or transform, at points never sampled
+        return Unchecked(f"evaluating it raised {type(error).__name__}: {error}")
+
+
+def _is_known(probe: Probe, rv: Variable) -> bool:
+    return all(catalogue.is_known(p.op) for p in catalogue.components(rv, probe.model.basic_RVs))
+
+
+def _refusal(probe: Probe, variables: list[Variable], fault: Fault) -> ModelError:
+    if not isinstance(fault, Improper):
+        return ModelError(f"{probe.label(*variables)} {fault}.")
+    names = ", ".join(f'"{rv.name}"' for rv in variables)
+    return ModelError(
+        f"{probe.label(*variables)} {fault}, so the Bayes factor is undefined. Give it a proper "
+        f"prior, or declare it in every model and pass shared=[{names}]."
+    )
+
+
+def _report_unchecked(probe: Probe, rv: Variable, why: Unchecked, result: PriorMass) -> None:
+    transform = probe.model.rvs_to_transforms[rv]
+    if _is_known(probe, rv) and any(link.name == "ordered" for link in links(transform)):
+        raise ModelError(
+            f"{probe.label(rv)} loses prior mass to its ordered transform, and how much could not "
+            f"be found: {why}. Make its entries exchangeable, or build it from positive increments."
+        )
+    result.warnings.append(
+        f"The mass of the distribution of {probe.label(rv)} was not checked: {why}. The Bayes "
+        "factor is wrong by that factor unless it is 1. Build it from PyMC's own distributions "
+        "with their default transforms, as pm.CustomDist(dist=...) does."
+    )
+
+
+def _is_one(mass: Estimate) -> bool:
+    # PyTensor keeps some constants in single precision.
+    return abs(mass.value) <= 4 * mass.error + 2e-6
+
+
+def _in_words(mass: Estimate) -> str:
+    size = f"{np.exp(mass.value):.4g}" if abs(mass.value) < 100 else f"exp({mass.value:.6g})"
+    return f"{size} (to within {100 * mass.error:.2g}%)" if mass.error > 1e-5 else size
+
+
+def _record(probe: Probe, rv: Variable, mass: Estimate, result: PriorMass) -> None:
+    subject = f"The {'prior' if rv in probe.model.free_RVs else 'density'} of {probe.label(rv)}"
+    if _is_one(mass):
+        if mass.error > 1e-3:  # too rough to tell from 1, so the doubt is carried
+            result.corrections.append(mass)
+        if not _is_known(probe, rv):
+            result.notes.append(f"{subject} was integrated numerically, and has mass 1.")
+        return
+    chain = [link.name for link in links(probe.model.rvs_to_transforms[rv])]
+    form = distribution_name(random_op(rv))
+    if chain and type(random_op(rv)).__name__ not in catalogue.MISNORMALISED:
+        form += f" under the transform {' then '.join(chain)}"
+    note = f"{subject} ({form}) has mass {_in_words(mass)}, and was normalised."
+    if len(chain) > len(set(chain)):
+        note += " `transform=` is applied on top of the default: was `default_transform=` meant?"
+    result.corrections.append(mass)
+    result.notes.append(note)
+
+
+def _settle_group(
+    probe: Probe,
+    group: Group,
+    findings: dict[Variable, Finding],
+    shared: Sequence[str],
+    result: PriorMass,
+) -> None:
+    """Normalise the variables of a group together, and remove them from `findings`."""
+    causes = " and ".join(group.causes)
+    for rv in filter(is_missing_data, group.variables):
+        raise ModelError(
+            f"The missing data {probe.label(rv)} enter {causes}, but have no prior of their own "
+            "to be normalised with. Put that factor in the returned term."
+        )
+    own = {rv: findings.pop(rv) for rv in group.variables}
+    for rv, finding in own.items():
+        if isinstance(finding, Fault) and not isinstance(finding, Improper):
+            raise _refusal(probe, [rv], finding)
+    flat = [rv for rv, finding in own.items() if isinstance(finding, Improper)]
+    all_shared = all(rv.name in shared for rv in own)
+    try:
+        mass = group_mass(probe, group, drawable=all(finding is None for finding in own.values()))
+    except (Improper, Unchecked) as fault:
+        if own and all_shared:
+            result.improper.update(rv.name for rv in flat or own)
+            return
+        if isinstance(fault, Improper):
+            raise _refusal(probe, group.variables, fault) from None
+        raise ModelError(
+            f"The prior of {probe.label(*own)} with {causes} could not be normalised: {fault}. It "
+            "may be improper. Write it with proper distributions instead."
+        ) from None
+    if not np.isfinite(mass.value):
+        raise ModelError(f"In model '{probe.name}', {causes} leaves the prior no mass. Remove it.")
+    result.corrections.append(mass)
+    subject = probe.label(*own) if own else f"model '{probe.name}'"
+    result.notes.append(
+        f"With {causes}, the prior of {subject} has mass {_in_words(mass)}, and was normalised."
+    )

@@ -1,0 +1,71 @@
+"""A copy of the user's model that later changes to theirs cannot reach."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Variable, clone_get_equiv
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomType
+
+from pymc_mixbf._batch.graphs import no_compiler
+
+_LISTS = ("free_RVs", "observed_RVs", "deterministics", "potentials", "data_vars")
+
+
+def _cloned(outputs: Sequence[Variable], memo: dict[Any, Any]) -> dict[Any, Any]:
+    return clone_get_equiv(list(graph_inputs(outputs)), outputs, False, False, memo)
+
+
+class PrivateModel(pm.Model):
+    """Remembers its log-density terms, which take longer to derive than to check."""
+
+    _remembered: tuple[list[Variable], list[Variable]] = ([], [])
+
+    def logp(self, vars: Any = None, jacobian: bool = True, sum: bool = True) -> Any:
+        if vars is not None or not jacobian or sum:
+            return super().logp(vars, jacobian=jacobian, sum=sum)
+        key = [*self.value_vars, *self.observed_RVs, *self.potentials]
+        if key != self._remembered[0]:
+            with no_compiler():
+                self._remembered = key, super().logp(sum=False)
+        terms = self._remembered[1]
+        copies = _cloned(terms, {})  # the caller may rewrite them in place
+        return [copies[term] for term in terms]
+
+    def set_transform(self, rv: Variable, transform: Any) -> None:
+        del self.values_to_rvs[self.rvs_to_values[rv]]
+        self.create_value_var(rv, default_transform=None, transform=transform)
+
+
+def private_copy(model: pm.Model) -> PrivateModel:
+    """The same variables in the same order, with a snapshot of all that `pm.set_data` can alter."""
+    starts = [v for v in model.rvs_to_initial_values.values() if isinstance(v, Variable)]
+    roots = [*model.named_vars.values(), *model.values_to_rvs, *model.dim_lengths.values(), *starts]
+    snapshots = {
+        v: type(v)(type=v.type, value=v.get_value(), strict=False, name=v.name)
+        for v in graph_inputs(roots)
+        if isinstance(v, SharedVariable) and not isinstance(v.type, RandomType)
+    }
+    copies = _cloned(roots, snapshots)
+
+    def new(item: Any) -> Any:
+        return copies.get(item, item) if isinstance(item, Variable) else item
+
+    private = PrivateModel(model=None)
+    private._coords.update(model.coords)
+    private._dim_lengths.update({dim: new(size) for dim, size in model.dim_lengths.items()})
+    for kind in _LISTS:
+        getattr(private, kind).extend(map(new, getattr(model, kind)))
+    for name, variable in model.named_vars.items():
+        private.add_named_variable(new(variable), model.named_vars_to_dims.get(name))
+    for rv in model.basic_RVs:
+        value = new(model.rvs_to_values[rv])
+        private.rvs_to_values[new(rv)], private.values_to_rvs[value] = value, new(rv)
+        private.rvs_to_transforms[new(rv)] = model.rvs_to_transforms[rv]
+        if hasattr(rv.tag, "observations"):
+            new(rv).tag.observations = value
+    for rv in model.free_RVs:
+        private.rvs_to_initial_values[new(rv)] = new(model.rvs_to_initial_values.get(rv))
+    return private
