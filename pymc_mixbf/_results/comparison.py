@@ -1,20 +1,23 @@
 """The result of a comparison."""
 
 import math
+import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_mixbf._compat import make_trace
+from pymc_mixbf._compat import make_trace, trace_groups
 from pymc_mixbf._errors import ReliabilityWarning
-from pymc_mixbf._records import Groups, Outcome, Trace
-from pymc_mixbf._results import averaging, contrasts, tables
+from pymc_mixbf._records import FloatArray, Groups, Outcome, Trace
+from pymc_mixbf._results import averaging, contrasts, plots, storage, tables
+from pymc_mixbf._results.atomic import replacing
 from pymc_mixbf._results.names import ModelPrior, check_group, check_model_prior, position
 
 
@@ -170,6 +173,23 @@ class Comparison:
         )
         return make_trace(groups)
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each model's log Bayes factor against the best, with two MCSE. Returns the axes."""
+        return plots.plot_evidence(self._outcome, ax)
+
+    def plot_diagnostics(self) -> Any:
+        """Draw the running estimates and the overlap of the models. Returns the two axes."""
+        return plots.plot_diagnostics(self._outcome)
+
+    def save(self, path: str | os.PathLike[str], *, posteriors: bool = True) -> None:
+        """Write one netCDF file that `load` reads without the models.
+
+        An existing file is replaced only once the new one is whole. `posteriors=False` saves the
+        time and space that each model's draws take.
+        """
+        with replacing(Path(path).expanduser()) as temporary:
+            storage.write(temporary, self._detached(posteriors), self._prior)
+
     def extend(
         self,
         *,
@@ -181,8 +201,8 @@ class Comparison:
         """A more precise result that keeps the work already done. The arguments are `compare`'s."""
         if self._outcome.extend is None:
             raise RuntimeError(
-                "This result cannot be extended, because it does not hold the fitted models: it was "
-                "loaded, unpickled or made from a trace. Run compare again with target_mcse."
+                "This result cannot be extended, because it does not hold the fitted models: it "
+                "was loaded, unpickled or made from a trace. Run compare again with target_mcse."
             )
         outcome = self._outcome.extend(
             draws=draws, target_mcse=target_mcse, max_seconds=max_seconds, progressbar=progressbar
@@ -198,16 +218,18 @@ class Comparison:
         return tables.overview(self._outcome, self._prior).html()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Draw the posteriors, and leave the fitted models behind."""
-        posteriors: dict[str, Callable[[], Groups]] = {
-            name: partial(dict, self._groups(name)) for name in self._outcome.posteriors
-        }
-        return Comparison, (replace(self._outcome, posteriors=posteriors, extend=None), self._prior)
+        return Comparison, (self._detached(posteriors=True), self._prior)
+
+    def _detached(self, posteriors: bool) -> Outcome:
+        """The outcome without the fitted models, which means drawing any posterior to be kept."""
+        kept = self._outcome.posteriors if posteriors else ()
+        drawn = {name: partial(dict, self._groups(name)) for name in kept}
+        return replace(self._outcome, posteriors=drawn, extend=None)
 
     def _contrast(self, a: str, b: str) -> contrasts.Figure:
         return contrasts.log_bf(self._evidence, position(a, self.names), position(b, self.names))
 
-    def _prior_or(self, prior: ModelPrior) -> np.ndarray:
+    def _prior_or(self, prior: ModelPrior) -> FloatArray:
         return self._prior if prior is None else check_model_prior(prior, self.names)
 
     def _groups(self, name: str) -> Groups:
@@ -218,3 +240,16 @@ class Comparison:
         if name not in self._drawn:
             self._drawn[name] = self._outcome.posteriors[name]()
         return self._drawn[name]
+
+
+def load(path: str | os.PathLike[str]) -> Comparison:
+    """Read a file that `Comparison.save` wrote. It needs no model and runs no stored code."""
+    return Comparison(*storage.read(Path(path).expanduser()))
+
+
+def compact(result: Comparison, posteriors: bool) -> Comparison:
+    """The result without its fitted models and proposals, for keeping by the thousand."""
+    groups = {key: group for key, group in trace_groups(result.trace).items() if key != "proposals"}
+    return Comparison(
+        replace(result._detached(posteriors), trace=make_trace(groups)), result._prior
+    )

@@ -51,16 +51,19 @@ def exp_text(figure: Figure, with_error: bool = False) -> str:
 
 
 def bf_text(figure: Figure) -> str:
-    """A Bayes factor from its log. One below 1 is written as a reciprocal, such as 1/4862."""
-    if not figure.value < 0:
+    """A Bayes factor from its log. One a little below 1 is written as a reciprocal: 1/4862."""
+    if not -math.log(1e6) < figure.value < 0:
         return exp_text(figure)
     return _marked(figure, "1/" + exp_text(Figure(-figure.value, figure.error)))
 
 
 def probability_text(figure: Figure) -> str:
-    """A probability from its log. It is shown as 1 only if the prior makes it so."""
+    """A probability from its log. Rounding never makes it a certainty."""
     text = exp_text(figure)
-    return "> 0.9999999" if -1e-7 < figure.value < 0 and not figure.bound else text
+    if figure.bound or text.rstrip("0") not in ("1", "1."):
+        return text
+    nines = min(math.floor(-math.log10(max(-figure.value, figure.error, 1e-7))), 7)
+    return "> 0." + "9" * max(nines, 1)
 
 
 def _decimals(error: float) -> int:

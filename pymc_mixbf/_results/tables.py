@@ -135,10 +135,10 @@ def _bf_cells(figure: Figure) -> dict[str, Cell]:
 def _probability_cells(figure: Figure, error_name: str) -> dict[str, Cell]:
     value = float(np.exp(figure.value))
     error = value * figure.error
-    return {
-        "probability": (value, probability_text(figure)),
-        error_name: (error, error_text(error)),
-    }
+    shown = error_text(error)
+    if error == 0 and figure.error > 0:  # too small for a float
+        shown = exp_text(Figure(figure.value + np.log(figure.error)))
+    return {"probability": (value, probability_text(figure)), error_name: (error, shown)}
 
 
 def _table(rows: Mapping[str, Mapping[str, Cell]], outcome: Outcome, legend: str = "") -> Table:
