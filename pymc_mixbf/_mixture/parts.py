@@ -1,0 +1,88 @@
+"""The components of the mixture as models of their own: aligned, or as the user wrote them."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+
+from pymc_mixbf._errors import ModelError
+from pymc_mixbf._estimate.chain import REFERENCE
+from pymc_mixbf._mixture.graphs import log_sum_exp, or_impossible, shielded, unconstrainer
+from pymc_mixbf._mixture.layout import Fit, Part
+from pymc_mixbf._records import Candidate
+
+_DRAWS = 400
+_STARTS = 64
+
+
+def aligned_parts(
+    candidates: Sequence[Candidate], fits: Sequence[Fit], rng: np.random.Generator
+) -> list[Part]:
+    """Models whose parameters are the first coordinates of one standard normal vector.
+
+    The vector is cut wherever a model ends, so that this is the paper's hypermodel with shared
+    parameters, and the same samplers serve.
+    """
+    ends = sorted({0, *(fit.dimension for fit in fits)})
+    blocks = {f"u_{start}_{end}": (start, end) for start, end in pairwise(ends)}
+    parts = []
+    for candidate, fit in zip(candidates, fits, strict=True):
+        sizes = {name: end - start for name, (start, end) in blocks.items() if end <= fit.dimension}
+        with pm.Model(model=None) as model:
+            pieces = [pm.Normal(name, shape=size) for name, size in sizes.items()]
+            pm.Potential("log_ratio", _log_ratio(fit, pieces))
+        draws = {name: rng.standard_normal((_STARTS, size)) for name, size in sizes.items()}
+        parts.append(Part(candidate.name, model, draws))
+    return parts
+
+
+def _log_ratio(fit: Fit, pieces: list[pt.TensorVariable]) -> pt.TensorVariable:
+    """Averaged over u and -u, which keeps the integral and removes skewness."""
+    if not pieces:
+        return fit.log_ratio_graph(pt.zeros(0))
+    u = pt.concatenate(pieces)
+    here, opposite = (or_impossible(fit.log_ratio_graph(shielded(x))) for x in (u, -u))
+    return log_sum_exp(pt.stack([here, opposite])) - np.log(2)
+
+
+def reference_part(taken: Sequence[str]) -> Part:
+    """The standard normal itself, whose marginal likelihood is 1."""
+    label = REFERENCE
+    while label in taken:
+        label += "'"
+    return Part(label, pm.Model(model=None), {})
+
+
+def own_part(candidate: Candidate, fit: Fit, rng: np.random.Generator) -> Part:
+    model = candidate.model
+    if any(hasattr(rv.type, "dims") for rv in model.basic_RVs):
+        raise ModelError(
+            f"Model {candidate.name!r} uses pymc.dims, which align=False does not support. Use "
+            "the default, align=True."
+        )
+    # The imputed part of a vector has no density of its own: it is missing data.
+    imputed = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, PartialObservedRV)]
+    return Part(
+        candidate.name,
+        model,
+        _unconstrained_draws(model, fit, rng),
+        missing=dict.fromkeys(imputed) | dict(candidate.missing),
+        improper=candidate.improper,
+        log_prior_mass=candidate.log_prior_mass.value,
+    )
+
+
+def _unconstrained_draws(model: pm.Model, fit: Fit, rng: np.random.Generator) -> dict:
+    if not model.free_RVs:
+        return {}
+    posterior = fit.posterior(1, _DRAWS, rng)["posterior"]
+    draws = {rv.name: posterior[rv.name].to_numpy()[0] for rv in model.free_RVs}
+    values = unconstrainer(model, {name: x[0] for name, x in draws.items()})(*draws.values())
+    # A draw can round onto the edge of its support.
+    usable = np.all([np.isfinite(x).reshape(len(x), -1).all(axis=1) for x in values], axis=0)
+    return {
+        v.name: x[usable].astype(v.dtype) for v, x in zip(model.value_vars, values, strict=True)
+    }
