@@ -4,6 +4,7 @@ import copy
 import sys
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from pymc_mixbf._compat import bambi_parameters, bambi_response
@@ -31,8 +32,11 @@ def pymc_model(name: str, source: Any) -> pm.Model:
         except Exception as error:
             raise ModelError(f"Bambi could not build model '{name}': {error}") from error
     model = source.backend.model
+    response = np.asarray(bambi_response(source))
     for rv in filter(is_discrete, model.observed_RVs):
-        require_whole_numbers(bambi_response(source), f"'{rv.name}' in model '{name}'")
+        # Further columns hold trials, bounds or weights.
+        counts = response[:, 0] if response.ndim > rv.ndim else response
+        require_whole_numbers(counts, f"'{rv.name}' in model '{name}'")
     return model
 
 

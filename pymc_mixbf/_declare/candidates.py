@@ -48,10 +48,7 @@ def declare(
 
         seen = {c.name: Seen(c.name, c.observations) for c in candidates}
         for probe in probes:
-            descriptions = made[probe.name].observations
-            seen[probe.name] = Seen(
-                probe.name, descriptions, _opaque_part(probe), imputed_arrays(probe)
-            )
+            seen[probe.name] = _seen(probe, made[probe.name])
     unmatched = check_same_data(list(seen.values()), refuse=check_data)
     return [
         replace(c, notes=(*c.notes, unmatched[c.name])) if c.name in unmatched else c
@@ -86,6 +83,12 @@ def _candidate(probe: Probe, notes: list[str], shared: tuple[str, ...]) -> Candi
         notes=(*notes, *mass.notes),
         warnings=tuple(mass.warnings),
     )
+
+
+def _seen(probe: Probe, candidate: Candidate) -> Seen:
+    plain = (f"the Potential '{p.name}'" for p in probe.model.potentials if role(p) is None)
+    opaque, imputed = _opaque_part(probe), imputed_arrays(probe)
+    return Seen(probe.name, candidate.observations, opaque, imputed, next(plain, None))
 
 
 def _opaque_part(probe: Probe) -> str | None:

@@ -7,11 +7,14 @@ import pymc as pm
 import pytensor
 from pymc.data import MinibatchOp
 from pymc.distributions.simulator import SimulatorRV
+from pymc.logprob.utils import CheckParameterValue
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from pymc_mixbf._batch import BatchFunction, evaluate, initial_point
 from pymc_mixbf._declare.graphs import (
+    conjuncts,
     distribution_name,
     fixed_arrays,
     is_random,
@@ -19,6 +22,7 @@ from pymc_mixbf._declare.graphs import (
     value_ancestors,
 )
 from pymc_mixbf._declare.markers import is_missing_data, role
+from pymc_mixbf._declare.mass.catalogue import is_custom
 from pymc_mixbf._declare.probe import Points, Probe, rows
 from pymc_mixbf._errors import ModelError
 
@@ -93,14 +97,31 @@ def probe_density(name: str, model: pm.Model) -> tuple[Probe, list[str]]:
         _check_size(name, sum(start.size for start in probe.start.values()))
         for potential in model.potentials:
             _check_no_foreign_variables(probe, potential)
-        _check_free_variables_matter(probe)
+        _check_missing_data(probe)
         return probe, _check_values(probe)
     except ModelError:
         raise
     except Exception as error:
+        culprit = _first_to_fail(model)
+        subject = f"model '{name}'" if culprit is None else f"'{culprit.name}' in model '{name}'"
         raise ModelError(
-            f"The density of model '{name}' cannot be evaluated. {type(error).__name__}: {error}"
+            f"The density of {subject} cannot be evaluated. Check the shapes and parameters, as "
+            f"model.debug() does. {type(error).__name__}: {error}"
         ) from error
+
+
+def _first_to_fail(model: pm.Model) -> Variable | None:
+    try:
+        point = initial_point(model)
+    except Exception:
+        return None
+    starts = [point[value.name] for value in model.value_vars]
+    for owner in [*model.basic_RVs, *model.potentials]:
+        try:
+            BatchFunction(model.value_vars, model.logp([owner], sum=False), starts)
+        except Exception:
+            return owner
+    return None
 
 
 def _check_no_foreign_variables(probe: Probe, potential: Variable) -> None:
@@ -121,13 +142,15 @@ def _describe(probe: Probe, owner: Variable) -> str:
     return f"The density of {probe.label(owner)}"
 
 
-def _check_free_variables_matter(probe: Probe) -> None:
-    for rv in filter(is_missing_data, probe.model.free_RVs):
-        others = [term for owner, term in probe.terms.items() if owner is not rv]
-        if rv not in probe.depends_on(others):
+def _check_missing_data(probe: Probe) -> None:
+    """As a mere parameter of a distribution, missing data would have a flat prior in disguise."""
+    model = probe.model
+    for rv in filter(is_missing_data, model.free_RVs):
+        written = [*model.potentials, *(y for y in model.observed_RVs if is_custom(y, model))]
+        if rv not in probe.depends_on([probe.terms[owner] for owner in written]):
             raise ModelError(
-                f"The missing data {probe.label(rv)} have no density: nothing in the model "
-                "depends on them. Add their log density to the term that the model returns."
+                f"The missing data {probe.label(rv)} have no density. Add their log density to "
+                "the term that the model returns, or declare them as an ordinary variable."
             )
 
 
@@ -161,6 +184,17 @@ def _check_values(probe: Probe) -> list[str]:
                 f"{_describe(probe, owner)} is NaN, because a number that it uses is NaN. Look "
                 "for missing values among the covariates, and drop or impute them."
             )
+        elif broken := _broken_rule(probe, term):
+            raise ModelError(
+                f"{_describe(probe, owner)} has invalid parameters. Change them so that they "
+                f"meet PyMC's condition: {broken}."
+            )
+        elif owner in probe.model.free_RVs and not probe.parents(owner):
+            raise ModelError(
+                f"{_describe(probe, owner)} is {'NaN' if undefined.any() else 'zero'} at its "
+                "initial value, and is positive at none of the points tried. Give it a proper "
+                "prior with finite parameters, and an `initval` within its support."
+            )
         elif undefined.any() or np.isposinf(values).any():
             fault = "NaN" if undefined.any() else "infinite"
             raise ModelError(
@@ -168,6 +202,17 @@ def _check_values(probe: Probe) -> list[str]:
                 "points tried. Look for a logarithm, root or quotient that is not defined."
             )
     return notes
+
+
+def _broken_rule(probe: Probe, term: Variable) -> str | None:
+    """A condition on a distribution's fixed parameters that does not hold."""
+    for variable in ancestors([term]):
+        if variable.owner and isinstance(variable.owner.op, CheckParameterValue):
+            tests = [t for test in variable.owner.inputs[1:] for t in conjuncts(test)]
+            fixed = [t for t in tests if probe.start.keys().isdisjoint(ancestors([t]))]
+            if not all(np.all(holds) for holds in evaluate(fixed)):
+                return variable.owner.op.msg
+    return None
 
 
 def _dense_floats(term: Variable) -> list[np.ndarray]:

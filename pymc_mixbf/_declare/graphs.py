@@ -61,6 +61,15 @@ def value_ancestors(
     return walk(outputs, inputs)
 
 
+def conjuncts(condition: Variable) -> Iterator[Variable]:
+    """The tests that must all hold for a condition to."""
+    if op_name(condition) in ("All", "AND", "MakeVector", "DimShuffle", "ScalarFromTensor"):
+        for part in condition.owner.inputs:
+            yield from conjuncts(part)
+    else:
+        yield condition
+
+
 def fixed_arrays(output: Variable, blockers: Iterable[Variable] = ()) -> Iterator[Any]:
     """The constants and data in a graph."""
     for variable in ancestors([output], blockers):

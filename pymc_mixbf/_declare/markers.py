@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Distribution
+from pymc.distributions.distribution import Distribution, support_point
 from pymc.distributions.shape_utils import change_dist_size, rv_size_is_none
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_mixbf._declare.graphs import is_random
+from pymc_mixbf._batch import evaluate
+from pymc_mixbf._declare.graphs import is_discrete, is_random
 from pymc_mixbf._errors import ModelError
 
 
@@ -68,7 +69,7 @@ def missing_data(
     prior: Any = None,
     lower: Any = None,
     upper: Any = None,
-    discrete: bool = False,
+    discrete: bool | None = None,
     dims: Any = None,
     initval: Any = None,
 ) -> Variable:
@@ -90,7 +91,7 @@ def missing_data(
     lower, upper
         Inclusive bounds, which may be arrays or depend on other variables.
     discrete
-        Whether the data are integers, to be summed over.
+        Whether the data are integers, to be summed over. By default, whether `prior` is discrete.
 
     Examples
     --------
@@ -106,6 +107,10 @@ def missing_data(
         pt.as_tensor(np.float64(default) if bound is None else bound).astype("float64")
         for bound, default in ((lower, -np.inf), (upper, np.inf))
     ]
+    if prior is not None:
+        _check_prior(name, prior, model)
+    if discrete is None:
+        discrete = prior is not None and is_discrete(prior)
     bounded = not discrete and (lower is not None or upper is not None)
     variable = (_CountingMeasure if discrete else _FlatMeasure)(
         name,
@@ -115,13 +120,14 @@ def missing_data(
         initval=initval,
         default_transform=IntervalTransform(_both_bounds) if bounded else None,
     )
-    variable.tag.missing_data_prior = None if prior is None else _fitted(prior, variable, model)
+    variable.tag.missing_data_prior = None if prior is None else _fitted(prior, variable)
+    if prior is not None and initval is None and lower is None and upper is None:
+        model.set_initval(variable, evaluate([support_point(variable.tag.missing_data_prior)])[0])
     return variable
 
 
-def _fitted(prior: Any, variable: Variable, model: pm.Model) -> Variable:
-    """The missing-data prior, checked, and broadcast to the shape of its variable."""
-    subject = f"The prior of the missing data '{variable.name}'"
+def _check_prior(name: str, prior: Any, model: pm.Model) -> None:
+    subject = f"The prior of the missing data '{name}'"
     if not is_random(prior) or set(model.root.basic_RVs).intersection(ancestors([prior])):
         raise ModelError(
             f"{subject} must be an unnamed distribution that depends on no variable of the model, "
@@ -129,7 +135,12 @@ def _fitted(prior: Any, variable: Variable, model: pm.Model) -> Variable:
         )
     if isinstance(prior.owner.op, pm.Flat | pm.HalfFlat):
         raise ModelError(f"{subject} is improper. Give a proper one, or None to have it learned.")
-    if prior.dtype.startswith("float") != variable.dtype.startswith("float"):
+
+
+def _fitted(prior: Variable, variable: Variable) -> Variable:
+    """The missing-data prior, broadcast to the shape of its variable."""
+    subject = f"The prior of the missing data '{variable.name}'"
+    if is_discrete(prior) != is_discrete(variable):
         raise ModelError(
             f"{subject} must be discrete if and only if they are. Change it, or the argument "
             "`discrete`."
@@ -140,11 +151,8 @@ def _fitted(prior: Any, variable: Variable, model: pm.Model) -> Variable:
             f"{subject} has shape {prior.type.shape}, which does not fit their shape "
             f"{variable.type.shape}. Pass the right `shape`."
         )
-    if prior.ndim == variable.ndim and prior.type.shape == variable.type.shape:
-        return prior
-    shape = variable.type.shape if None not in variable.type.shape else variable.owner.inputs[1]
-    batch = variable.ndim - prior.owner.op.ndim_supp
-    return prior if rv_size_is_none(shape) else change_dist_size(prior, shape[:batch])
+    shape = evaluate([support_point(variable).shape])[0].tolist()
+    return change_dist_size(prior, shape[: variable.ndim - prior.owner.op.ndim_supp])
 
 
 def prior_potential(name: str, term: Any) -> Variable:
@@ -171,5 +179,5 @@ def is_missing_data(rv: Variable) -> bool:
 
 
 def role(potential: Variable) -> str | None:
-    """ "prior", "returned" for a function's log-likelihood term, or None for a plain Potential."""
+    """One of "prior", "returned" (a function's log-likelihood term) and None (plain)."""
     return getattr(potential.tag, "role", None)

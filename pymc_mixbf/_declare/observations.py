@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_mixbf._batch import BatchFunction, evaluate
 from pymc_mixbf._declare.graphs import is_discrete, op_name, random_op
-from pymc_mixbf._declare.mass.catalogue import components, is_known
+from pymc_mixbf._declare.mass.catalogue import components, default_transform, is_known
 from pymc_mixbf._declare.probe import Probe
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._records import Observations
@@ -26,18 +27,21 @@ def require_whole_numbers(values: Any, subject: str) -> None:
 
 def describe_data(probe: Probe) -> tuple[tuple[Observations, ...], ...]:
     """Equivalent descriptions of what the observed variables hold; none if there are none."""
-    plain: list[Observations] = []
-    counted: list[Observations] = []
-    for rv in probe.model.observed_RVs:
-        found = _observations(probe, rv)
-        plain += found
-        # A CustomDist is of floats unless it is told otherwise, even if its density is of counts.
-        counts = _may_be_counts(probe, rv) and all(np.all(o.values % 1 == 0) for o in found)
-        counted += [replace(o, discrete=True) if counts else o for o in found]
-    if not plain:
-        return ()
-    same = all(a.discrete == b.discrete for a, b in zip(plain, counted, strict=True))
-    return (tuple(plain),) if same else (tuple(plain), tuple(counted))
+    readings = [_readings(probe, rv) for rv in probe.model.observed_RVs]
+    choices = range(max(map(len, readings), default=0))
+    return tuple(tuple(o for ways in readings for o in ways[-i]) for i in choices)
+
+
+def _readings(probe: Probe, rv: Variable) -> list[list[Observations]]:
+    """One way to read a variable's data, or two."""
+    values = _values(probe, rv)
+    found = _observations(probe, rv, values)
+    # A CustomDist is of floats unless it is told otherwise, even if its density is of counts.
+    if _may_be_counts(probe, rv) and np.all(values % 1 == 0):
+        return [found, [replace(o, discrete=True) for o in found]]
+    if isinstance(random_op(rv), pm.Multinomial | pm.DirichletMultinomial):
+        return [found, _observations(probe, rv, values[..., :-1])]  # the total fixes the last
+    return [found]
 
 
 def _may_be_counts(probe: Probe, rv: Variable) -> bool:
@@ -45,7 +49,7 @@ def _may_be_counts(probe: Probe, rv: Variable) -> bool:
     return any(not is_known(part.op) or part.rounds for part in parts)
 
 
-def _observations(probe: Probe, rv: Variable) -> list[Observations]:
+def _values(probe: Probe, rv: Variable) -> np.ndarray:
     value = probe.value(rv)
     while op_name(value) == "Cast":
         value = value.owner.inputs[0]
@@ -56,11 +60,18 @@ def _observations(probe: Probe, rv: Variable) -> list[Observations]:
             f"The data of {probe.label(rv)} include NaN or infinity. Drop those values, or pass "
             "an array with NaN directly to `observed=`, so that PyMC imputes them."
         )
-    if is_discrete(rv):
+    return values
+
+
+def _observations(probe: Probe, rv: Variable, values: np.ndarray) -> list[Observations]:
+    # PyMC 5 gives censored counts the type of their bounds.
+    if is_discrete(rv.owner.inputs[0] if isinstance(rv.owner.op, pm.Censored) else rv):
         require_whole_numbers(values, probe.label(rv))
         return [Observations(rv.name, values.ravel(), discrete=True)]
     if isinstance(random_op(rv), pm.Dirichlet | pm.StickBreakingWeights):
         values = values[..., :-1]  # the density is of all shares but the last
+    elif isinstance(rv.owner.op, pm.ZeroSumNormal):  # and this one is on a subspace
+        values = evaluate([default_transform(rv).forward(pt.as_tensor(values))])[0]
     atoms = _at_atoms(probe, rv, values)
     parts = [(values[~atoms], False), (values[atoms], True)]
     return [Observations(rv.name, v, discrete) for v, discrete in parts if v.size or not discrete]

@@ -30,8 +30,23 @@ class Probe:
 
     def __init__(self, name: str, model: pm.Model) -> None:
         self.name, self.model = name, model
-        point = initial_point(model)
-        self.start = {value: np.asarray(point[value.name]) for value in model.value_vars}
+        self._find_start()
+        for rv in model.free_RVs:
+            if not np.isfinite(self.start[self.value(rv)]).all():
+                self._move_start(rv)
+
+    def _find_start(self) -> None:
+        point = initial_point(self.model)
+        self.start = {value: np.asarray(point[value.name]) for value in self.model.value_vars}
+
+    def _move_start(self, rv: Variable) -> None:
+        """PyMC's initial value may be outside a transform's range: a tie, say, for an order."""
+        value = self.value(rv)
+        self.start[value] = np.nan_to_num(self.start[value], posinf=0, neginf=0)
+        own_scale = self.function(self.model.replace_rvs_by_values([rv]))({})[0][0]
+        if np.isfinite(own_scale).all():
+            self.model.rvs_to_initial_values[rv] = own_scale
+            self._find_start()
 
     @cached_property
     def terms(self) -> dict[Variable, Variable]:

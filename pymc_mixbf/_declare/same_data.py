@@ -20,12 +20,13 @@ class Seen:
     descriptions: tuple[Description, ...]
     opaque: str | None = None  # a part of the likelihood that may hold more data
     imputed: Mapping[str, FloatArray] = field(default_factory=dict)
+    potential: str | None = None  # any Potential in the likelihood: it may be for censored values
 
 
 def check_same_data(models: Sequence[Seen], *, refuse: bool) -> dict[str, str]:
     """Returns a note, by name, for each model whose data could not be matched to the others'."""
     notes = {}
-    ranked = sorted(models, key=lambda seen: (not seen.descriptions, seen.opaque is not None))
+    ranked = sorted(models, key=lambda s: (not s.descriptions, bool(s.opaque), bool(s.potential)))
     first, agreed = ranked[0], ranked[0].descriptions
     masked: list[Seen] = []
     for seen in ranked:
@@ -46,9 +47,10 @@ def check_same_data(models: Sequence[Seen], *, refuse: bool) -> dict[str, str]:
         if not fault:
             continue
         surplus = first.opaque is None and _count(seen.descriptions[0]) > _count(agreed[0])
-        if seen.opaque and not surplus:
+        hidden = seen.opaque or (_lacks_atoms(seen.descriptions[0], agreed[0]) and seen.potential)
+        if hidden and not surplus:
             notes[seen.name] = (
-                f"{fault} It could not be checked that {seen.opaque} in model '{seen.name}' makes "
+                f"{fault} It could not be checked that {hidden} in model '{seen.name}' makes "
                 "up the difference."
             )
         elif refuse:
@@ -82,6 +84,11 @@ def _same(a: Description, b: Description) -> bool:
     return all(_equal(_pooled(a, discrete), _pooled(b, discrete)) for discrete in (False, True))
 
 
+def _lacks_atoms(a: Description, b: Description) -> bool:
+    """Whether `a` has the continuous values of `b`, and none of its discrete ones."""
+    return not _pooled(a, True).size and _equal(_pooled(a), _pooled(b, False))
+
+
 def _difference(name_a: str, a: Description, name_b: str, b: Description) -> str:
     def subject(name: str, description: Description) -> str:
         labels = list(dict.fromkeys(f"'{o.label}'" for o in description))
@@ -99,10 +106,14 @@ def _difference(name_a: str, a: Description, name_b: str, b: Description) -> str
             f"{other} {_pooled(b, True).size}. A probability cannot be compared with a density: "
             "make both likelihoods discrete or both continuous."
         )
-    return (
-        f"The observed values differ between {one} and {other}. Observe them on one scale: use "
-        "pm.LogNormal, say, in place of a normal for their logarithms."
-    )
+    if all(o.discrete for o in a):
+        remedy = "Observe the same values in each, coded alike."
+    else:
+        remedy = (
+            "Observe the same values in each, on one scale: use pm.LogNormal, say, in place of a "
+            "normal for their logarithms."
+        )
+    return f"The observed values differ between {one} and {other}. {remedy}"
 
 
 def _mask_difference(a: Seen, b: Seen) -> str | None:

@@ -103,8 +103,13 @@ def repair_transforms(name: str, model: PrivateModel) -> list[str]:
                 f"The angle '{rv.name}' in model '{name}' is integrated over one turn, since its "
                 "prior has the same mass again on every other."
             )
-        elif op_name(rv) == "LKJCorrRV" and rv.owner.op.ndim_supp == 1:
-            if [type(part).__name__ for part in parts] in ([], ["MultivariateIntervalTransform"]):
-                n = int(evaluate([rv.owner.inputs[-2]])[0].item())
-                model.set_transform(rv, PartialCorrelations(n))
+        elif _is_in_a_cube(rv, parts):
+            n = int(evaluate([rv.owner.inputs[-2]])[0].item())
+            model.set_transform(rv, PartialCorrelations(n))
     return notes
+
+
+def _is_in_a_cube(rv: Variable, parts: list[Transform]) -> bool:
+    kinds = [type(part).__name__ for part in parts]
+    triangle = op_name(rv) == "LKJCorrRV" and rv.owner.op.ndim_supp == 1
+    return triangle and kinds in ([], ["MultivariateIntervalTransform"])

@@ -7,8 +7,8 @@ from typing import Any
 
 import pymc as pm
 from pymc.distributions.custom import CustomSymbolicDistRV
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.transforms import CircularTransform, IntervalTransform, Transform
+from pymc.distributions.transforms import LogExpM1, _default_transform
+from pymc.logprob.transforms import CircularTransform, IntervalTransform, LogTransform, Transform
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.op import HasInnerGraph
 
@@ -54,6 +54,11 @@ def is_known(op: Any) -> bool:
     return _is_derived(op) or type(op).__module__.startswith(("pymc.", "pytensor."))
 
 
+def is_custom(rv: Variable, model: pm.Model) -> bool:
+    """Whether any part of the variable's density is the user's own work."""
+    return not all(is_known(part.op) for part in components(rv, model.basic_RVs))
+
+
 def is_flat(op: Any) -> bool:
     return isinstance(op, pm.Flat | pm.HalfFlat)
 
@@ -81,12 +86,15 @@ def _parts(
                 yield Part(op.base_rv_op)
             if not _is_derived(op):
                 continue
-        elif inner and op_name(variable) in _CLIPS | _ROUNDINGS:
-            if any(map(is_random, value_ancestors(inputs))):
-                clips = op_name(variable) in _CLIPS
-                yield Part(op, has_atoms=clips and continuous, rounds=not clips)
+        elif inner and op_name(variable) in _CLIPS | _ROUNDINGS and _has_draws(inputs):
+            clips = op_name(variable) in _CLIPS
+            yield Part(op, has_atoms=clips and continuous, rounds=not clips)
         if isinstance(op, HasInnerGraph) and (inner or _is_derived(op)):
             yield from _parts(list(op.inner_outputs), set(), continuous=continuous, inner=True)
+
+
+def _has_draws(graphs: list[Variable]) -> bool:
+    return any(map(is_random, value_ancestors(graphs)))
 
 
 def default_transform(rv: Variable) -> Transform | None:
@@ -103,6 +111,8 @@ def is_default(rv: Variable, transform: Transform) -> bool:
         return isinstance(transform, OneTurn)
     if has_named_dims(rv):
         return default is not None and transform.name == default.name
+    if isinstance(default, LogTransform) and isinstance(transform, LogExpM1):
+        return True
     if type(transform) is not type(default) or default is None:
         return False
     if isinstance(default, IntervalTransform):

@@ -16,7 +16,7 @@ from pymc_mixbf._declare.probe import Points, Probe, fixed_rng
 from pymc_mixbf._declare.transforms import chained
 from pymc_mixbf._records import Estimate, FloatArray
 
-_MAX_COLUMNS = 256
+_MAX_COLUMNS = 1024
 _INFINITE = "has an improper prior (its density has no finite integral)"
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors, walk
+from pytensor.graph.traversal import ancestors
 
 from pymc_mixbf._batch import prior_draws
-from pymc_mixbf._declare.graphs import is_discrete, op_name, random_op
+from pymc_mixbf._declare.graphs import conjuncts, is_discrete, op_name, random_op
 from pymc_mixbf._declare.markers import is_missing_data, role
 from pymc_mixbf._declare.mass import sampling
 from pymc_mixbf._declare.mass.faults import Unchecked
@@ -77,16 +77,11 @@ def _validity_factors(probe: Probe) -> list[tuple[str, Variable]]:
 
 def _violations(term: Variable) -> list[Variable]:
     """Where the inequalities that PyMC checks fail outright, and not by underflow to equality."""
-
-    def conjuncts(variable: Variable) -> list[Variable]:
-        joins = op_name(variable) in ("All", "AND", "MakeVector", "DimShuffle", "ScalarFromTensor")
-        return variable.owner.inputs if joins else []
-
     checks = [
         v for v in ancestors([term]) if v.owner and isinstance(v.owner.op, CheckParameterValue)
     ]
     tests = []
-    for test in walk([c for check in checks for c in check.owner.inputs[1:]], conjuncts):
+    for test in (t for check in checks for c in check.owner.inputs[1:] for t in conjuncts(c)):
         if op_name(test) in ("GT", "GE", "LT", "LE"):
             high, low = test.owner.inputs[:: 1 if op_name(test)[0] == "G" else -1]
             tests.append(pt.any(~(high >= low)))

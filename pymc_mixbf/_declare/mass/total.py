@@ -47,7 +47,7 @@ def prior_mass(probe: Probe, shared: Sequence[str]) -> PriorMass:
             _report_unchecked(probe, rv, finding, result)
         elif isinstance(finding, Estimate):
             _record(probe, rv, finding, result)
-        elif rv in model.observed_RVs and not _is_known(probe, rv):
+        elif rv in model.observed_RVs and catalogue.is_custom(rv, model):
             result.notes.append(
                 f"The likelihood of {probe.label(rv)} is a custom density, whose constants were "
                 "not checked. It must keep all of them."
@@ -64,10 +64,6 @@ def _find(probe: Probe, rv: Variable) -> Finding:
         return Unchecked(f"evaluating it raised {type(error).__name__}: {error}")
 
 
-def _is_known(probe: Probe, rv: Variable) -> bool:
-    return all(catalogue.is_known(p.op) for p in catalogue.components(rv, probe.model.basic_RVs))
-
-
 def _refusal(probe: Probe, variables: list[Variable], fault: Fault) -> ModelError:
     if not isinstance(fault, Improper):
         return ModelError(f"{probe.label(*variables)} {fault}.")
@@ -80,7 +76,8 @@ def _refusal(probe: Probe, variables: list[Variable], fault: Fault) -> ModelErro
 
 def _report_unchecked(probe: Probe, rv: Variable, why: Unchecked, result: PriorMass) -> None:
     transform = probe.model.rvs_to_transforms[rv]
-    if _is_known(probe, rv) and any(link.name == "ordered" for link in links(transform)):
+    ordered = any(link.name == "ordered" for link in links(transform))
+    if ordered and not catalogue.is_custom(rv, probe.model):
         raise ModelError(
             f"{probe.label(rv)} loses prior mass to its ordered transform, and how much could not "
             f"be found: {why}. Make its entries exchangeable, or build it from positive increments."
@@ -107,7 +104,7 @@ def _record(probe: Probe, rv: Variable, mass: Estimate, result: PriorMass) -> No
     if _is_one(mass):
         if mass.error > 1e-3:  # too rough to tell from 1, so the doubt is carried
             result.corrections.append(mass)
-        if not _is_known(probe, rv):
+        if catalogue.is_custom(rv, probe.model):
             result.notes.append(f"{subject} was integrated numerically, and has mass 1.")
         return
     chain = [link.name for link in links(probe.model.rvs_to_transforms[rv])]
