@@ -1,5 +1,26 @@
 """Bayes factors for PyMC models, by O'Neill and Kypraios's mixture method."""
 
+from pymc_mixbf import datasets, steps
+from pymc_mixbf._compare import compare, from_trace, hypermodel
+from pymc_mixbf._declare import missing_data, prior_potential
 from pymc_mixbf._errors import ModelError, ReliabilityWarning
+from pymc_mixbf._estimate.lemma import bayes_factors_from_alpha
+from pymc_mixbf._results import Comparison, load
+from pymc_mixbf._study import compare_many, prior_sensitivity
 
-__all__ = ["ModelError", "ReliabilityWarning"]
+__all__ = [
+    "Comparison",
+    "ModelError",
+    "ReliabilityWarning",
+    "bayes_factors_from_alpha",
+    "compare",
+    "compare_many",
+    "datasets",
+    "from_trace",
+    "hypermodel",
+    "load",
+    "missing_data",
+    "prior_potential",
+    "prior_sensitivity",
+    "steps",
+]

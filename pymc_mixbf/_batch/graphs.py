@@ -3,14 +3,21 @@
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from types import FunctionType
+from typing import Any
 
 import pytensor
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.transforms import Transform
+from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import Elemwise
+
+from pymc_mixbf._batch.reuse import derived
 
 # PyTensor's settings belong to the process, so one thread at a time works on graphs.
 GRAPH_LOCK = threading.RLock()
@@ -74,5 +81,60 @@ def _in_double_precision(outputs: Sequence[Variable]) -> list[Variable]:
 
 def stabilise(outputs: Sequence[Variable]) -> list[Variable]:
     """Equivalent graphs that do not overflow where PyMC's compiled ones would not."""
+
+    def rewritten(graphs: list[Variable]) -> list[Variable]:
+        return rewrite_pregrad(_in_double_precision(lowered(graphs)))
+
     with no_compiler():
-        return rewrite_pregrad(_in_double_precision(lowered(outputs)))
+        return derived(rewritten, outputs, "stabilise")
+
+
+def gradients(total: Variable, wrt: Sequence[Variable]) -> list[Variable]:
+    """The gradient of a scalar, which is zero for a variable that it does not depend on."""
+
+    def differentiated(graphs: list[Variable]) -> list[Variable]:
+        return pytensor.grad(graphs[0], graphs[1:], disconnected_inputs="ignore")
+
+    with no_compiler():
+        return derived(differentiated, [total, *wrt], "gradients")
+
+
+def log_density_terms(model: Any) -> list[Variable]:
+    """What ``model.logp(sum=False)`` gives."""
+    rvs = model.basic_RVs
+    transforms = [model.rvs_to_transforms[rv] for rv in rvs]
+
+    def terms(graphs: list[Variable]) -> list[Variable]:
+        n = len(rvs)
+        own, values, potentials = graphs[:n], graphs[n : 2 * n], graphs[2 * n :]
+        maps = {
+            "rvs_to_values": dict(zip(own, values, strict=True)),
+            "rvs_to_transforms": dict(zip(own, transforms, strict=True)),
+        }
+        return [
+            *(transformed_conditional_logp(own, **maps) if own else []),
+            *(replace_rvs_by_values(potentials, **maps) if potentials else []),
+        ]
+
+    graphs = [*rvs, *(model.rvs_to_values[rv] for rv in rvs), *model.potentials]
+    with no_compiler():
+        try:
+            label = "log_density_terms", _settings(transforms)
+        except TypeError:
+            return terms(graphs)
+        return derived(terms, graphs, label)
+
+
+def _settings(value: Any) -> Any:
+    """A key for PyMC's own transforms. Raises TypeError for one that may hold data."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return repr(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_settings, value))
+    if getattr(value, "__module__", "").startswith("pymc."):
+        if isinstance(value, FunctionType):
+            held = [cell.cell_contents for cell in value.__closure__ or ()]
+            return value.__code__, _settings([value.__defaults__, held])
+        if isinstance(value, Transform):
+            return type(value), _settings(list(vars(value).items()))
+    raise TypeError(f"{value!r} has no key")

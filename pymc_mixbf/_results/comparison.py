@@ -5,7 +5,6 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -223,7 +222,7 @@ class Comparison:
     def _detached(self, posteriors: bool) -> Outcome:
         """The outcome without the fitted models, which means drawing any posterior to be kept."""
         kept = self._outcome.posteriors if posteriors else ()
-        drawn = {name: partial(dict, self._groups(name)) for name in kept}
+        drawn = {name: self._groups(name).copy for name in kept}
         return replace(self._outcome, posteriors=drawn, extend=None)
 
     def _contrast(self, a: str, b: str) -> contrasts.Figure:

@@ -67,7 +67,7 @@ def log_odds(evidence: Evidence, prior: FloatArray, inside: BoolArray) -> Figure
     if not np.isfinite(value):
         return Figure(value, 0.0 if np.isinf(value) else np.nan)
     variance = gradient[known] @ evidence.covariance[np.ix_(known, known)] @ gradient[known]
-    return _ratio(value, float(np.sqrt(max(variance, 0.0))), *measured)
+    return _ratio(value, float(np.sqrt(np.maximum(variance, 0.0))), *measured)
 
 
 def log_probability(evidence: Evidence, prior: FloatArray, inside: BoolArray) -> Figure:

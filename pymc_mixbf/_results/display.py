@@ -9,6 +9,7 @@ from typing import ClassVar
 import pandas as pd
 
 _WIDTH = 96
+_CELL = "text-align:right;padding:3px 10px"
 _ALERT = (
     "background:#fdecea;color:#611a15;border:2px solid #c62828;border-left-width:10px;"
     "padding:8px 12px;margin:8px 0"
@@ -44,9 +45,9 @@ class Report:
             )
         if self.headline:
             parts.append(f"<p><strong>{html.escape(self.headline)}</strong></p>")
-        cells = self.cells.to_html(border=0).replace(
-            "<td>", '<td style="text-align:right;white-space:nowrap">'
-        )
+        cells = self.cells.to_html(border=0)
+        cells = cells.replace("<th>", f'<th style="{_CELL}">')
+        cells = cells.replace("<td>", f'<td style="{_CELL};white-space:nowrap">')
         parts.append(f'<div style="overflow-x:auto">{cells}</div>')
         if self.legend:
             parts.append(f'<p style="font-size:90%;opacity:0.8">{html.escape(self.legend)}</p>')

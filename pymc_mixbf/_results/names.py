@@ -1,13 +1,14 @@
 """Checks of the arguments that refer to models by name."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pymc_mixbf._records import BoolArray, FloatArray
 
-ModelPrior = Mapping[str, float] | Sequence[float] | FloatArray | pd.Series | None
+ModelPrior: TypeAlias = Mapping[str, float] | Sequence[float] | FloatArray | pd.Series | None
 
 
 def position(name: str, names: Sequence[str]) -> int:

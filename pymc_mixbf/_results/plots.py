@@ -50,7 +50,7 @@ def plot_evidence(outcome: Outcome, ax: Any = None) -> Any:
         lowest, highest = (f([figure.value for figure in figures]) for f in (np.nanmin, np.nanmax))
         ax.set_xlim(min(2 * lowest, -1), max(2 * highest, 0.5))
     ax.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-    ax.set_xlabel("log Bayes factor against the best model, ± 2 MCSE")
+    ax.set_xlabel("log Bayes factor against the best model (bars: 2 MCSE)")
     _name_rows(ax, labels)
     values = [
         "no estimate" if np.isnan(f.value) else f"{log_text(f, with_error=True)}   (B {_is(f)})"
@@ -89,6 +89,7 @@ def plot_diagnostics(outcome: Outcome) -> Any:
         right.plot(median, row, "o", color=color, markerfacecolor="white")
     left.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     left.set(xscale="log", xlabel="proposals" if "proposals" in trace else "draws")
+    left.xaxis.set_minor_formatter("")
     left.set(ylabel="running log estimate less the final one", title="Running estimates")
     right.axvline(1, color="0.6", linewidth=0.8, zorder=0)
     right.set(xscale="log", title="Overlap: narrow is good")

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 
 import h5py
@@ -85,7 +84,7 @@ def _outcome(attrs: Mapping[str, str], groups: Groups) -> tuple[Outcome, FloatAr
         groups["diagnostics"],
         tuple(json.loads(attrs["warnings"])),
         tuple(json.loads(attrs["notes"])),
-        {name: partial(dict, posterior) for name, posterior in posteriors.items() if posterior},
+        {name: posterior.copy for name, posterior in posteriors.items() if posterior},
     )
     return outcome, stored["model_prior"].to_numpy()
 

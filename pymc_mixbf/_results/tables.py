@@ -96,7 +96,7 @@ def matrix(outcome: Outcome, errors: bool) -> Table:
 def probabilities(outcome: Outcome, prior: FloatArray) -> Table:
     evidence = outcome.evidence
     figures = contrasts.model_probabilities(evidence, prior)
-    order = np.lexsort(([-f.value for f in figures], ~contrasts.estimated(evidence)))
+    order = np.lexsort((-np.array([f.value for f in figures]), ~contrasts.estimated(evidence)))
     rows = {
         evidence.names[i]: {
             **_probability_cells(figures[i], "mcse"),
