@@ -111,16 +111,19 @@ def probe_density(name: str, model: pm.Model) -> tuple[Probe, list[str]]:
 
 
 def _first_to_fail(model: pm.Model) -> Variable | None:
+    """The variable whose density PyMC cannot derive, or failing that, cannot be evaluated."""
+    culprit = None
     try:
+        for culprit in model.basic_RVs:
+            pm.logp(culprit, culprit.type(), warn_rvs=False)
+        culprit = None
         point = initial_point(model)
+        starts = [point[value.name] for value in model.value_vars]
+        owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
+        for culprit, term in zip(owners, model.logp(sum=False), strict=True):  # noqa: B007
+            BatchFunction(model.value_vars, [term], starts)
     except Exception:
-        return None
-    starts = [point[value.name] for value in model.value_vars]
-    for owner in [*model.basic_RVs, *model.potentials]:
-        try:
-            BatchFunction(model.value_vars, model.logp([owner], sum=False), starts)
-        except Exception:
-            return owner
+        return culprit
     return None
 
 

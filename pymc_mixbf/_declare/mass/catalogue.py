@@ -11,6 +11,7 @@ from pymc.distributions.transforms import LogExpM1, _default_transform
 from pymc.logprob.transforms import CircularTransform, IntervalTransform, LogTransform, Transform
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.op import HasInnerGraph
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_mixbf._declare.graphs import (
     has_named_dims,
@@ -86,15 +87,19 @@ def _parts(
                 yield Part(op.base_rv_op)
             if not _is_derived(op):
                 continue
-        elif inner and op_name(variable) in _CLIPS | _ROUNDINGS and _has_draws(inputs):
+        elif inner and _clips_or_rounds(variable):
             clips = op_name(variable) in _CLIPS
             yield Part(op, has_atoms=clips and continuous, rounds=not clips)
         if isinstance(op, HasInnerGraph) and (inner or _is_derived(op)):
             yield from _parts(list(op.inner_outputs), set(), continuous=continuous, inner=True)
 
 
-def _has_draws(graphs: list[Variable]) -> bool:
-    return any(map(is_random, value_ancestors(graphs)))
+def _clips_or_rounds(variable: Variable) -> bool:
+    return (
+        isinstance(variable.owner.op, Elemwise)
+        and op_name(variable) in _CLIPS | _ROUNDINGS
+        and any(map(is_random, value_ancestors(variable.owner.inputs)))
+    )
 
 
 def default_transform(rv: Variable) -> Transform | None:

@@ -67,7 +67,8 @@ def log_integral(density: Callable[[FloatArray], FloatArray], seeds: FloatArray)
     def weigh(size: int) -> tuple[FloatArray, FloatArray]:
         points, log_proposal = _standard_points(dimension, size, rng)
         volume = np.log(np.diag(factor)).sum()
-        return points, density(centre + points @ factor.T) - log_proposal + volume
+        heights = density(centre + points @ factor.T)  # which may overflow far out in the tails
+        return points, np.where(heights < np.inf, heights, -np.inf) - log_proposal + volume
 
     settled = 0
     for _ in range(100):

@@ -66,6 +66,11 @@ def observed_mass(probe: Probe, rv: Variable) -> Estimate | None:
 def _refuse_by_kind(rv: Variable, parts: list[catalogue.Part], chain: list[Transform]) -> None:
     for part in parts:
         name = distribution_name(part.op)
+        if part.has_atoms and parts[0].kind == "PartialObservedRV":
+            raise Fault(
+                "stands for missing values of a censored or hurdle distribution, whose probability "
+                "on single values an integral misses. Drop them from the data"
+            )
         if part.has_atoms:
             raise Fault(
                 f"has a prior ({distribution_name(random_op(rv))}) that puts probability on single "
