@@ -28,6 +28,13 @@ _FEWEST_DRAWS = 4
 _RULE_OF_THREE = 3.0  # an event not seen in n trials has a chance below 3 / n, with 95% confidence
 
 
+def reference_label(taken: Sequence[str]) -> str:
+    label = REFERENCE
+    while label in taken:
+        label += "'"
+    return label
+
+
 def chain_evidence(
     trace: Trace, names: Sequence[str]
 ) -> tuple[Evidence, xr.Dataset, tuple[str, ...]]:

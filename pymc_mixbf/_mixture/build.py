@@ -62,7 +62,9 @@ def build_hypermodel(
             parts.append(reference_part([part.label for part in parts]))
             log_offset = np.append(log_offset, 0.0)
     else:
-        parts = [own_part(c, fit, rng) for c, fit in zip(candidates, fits, strict=True)]
+        parts = [
+            own_part(c, fit, options.shared, rng) for c, fit in zip(candidates, fits, strict=True)
+        ]
         shared = set(options.shared)
 
     if alpha is not None:

@@ -1,6 +1,7 @@
 """Move pieces of PyTensor graphs between models, and between a variable's two scales."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,14 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
-from pymc_mixbf._batch import BatchFunction, stabilise
+from pymc_mixbf._batch import BatchFunction, no_compiler, stabilise
+
+
+@contextmanager
+def repeatable_numba() -> Iterator[None]:
+    """With fast maths, code from Numba's cache rounds otherwise, and one seed gives two chains."""
+    with no_compiler(), pytensor.config.change_flags(numba__fastmath=False):
+        yield
 
 
 def is_random(variable: Any) -> bool:

@@ -103,7 +103,7 @@ def starting_point(model: pm.Model, chain: int, rng: np.random.Generator) -> Poi
     log_mean = np.log(layout.alpha.mean)
     point = {alpha_value(model).name: log_mean[:-1] - log_mean.mean()}
     size = len(layout.parts)
-    for index in np.roll(np.arange(size), -(chain + 1)):
+    for index in np.roll(np.arange(size), -(chain + 1)).tolist():
         draws = layout.parts[index].draws
         row = rng.integers(min(map(len, draws.values()), default=1))
         point |= {

@@ -10,10 +10,9 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from pymc.pytensorf import compile as compile_graph
 
 from pymc_mixbf._batch import stabilise
-from pymc_mixbf._batch.graphs import no_compiler
 from pymc_mixbf._compat import trace_groups
 from pymc_mixbf._mixture.chains import Chain, Tick
-from pymc_mixbf._mixture.graphs import substitute
+from pymc_mixbf._mixture.graphs import repeatable_numba, substitute
 from pymc_mixbf._mixture.layout import Point, layout_of, starting_point
 from pymc_mixbf._records import FloatArray
 
@@ -44,7 +43,7 @@ class Nuts:
         self._size = sum(x.size for x in start.values())
         position = pt.dvector("position", shape=(self._size,))
         pieces = self._split(position)
-        with no_compiler():
+        with repeatable_numba():
             new = {x: pieces[x.name].astype(x.dtype) for x in model.value_vars}
             (logp,) = stabilise(substitute([model.logp()], new))
             outputs = [logp, pt.grad(logp, position)]

@@ -7,11 +7,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
+from pytensor.graph.traversal import ancestors
 
+from pymc_mixbf._batch import no_compiler
+from pymc_mixbf._declare.markers import role
+from pymc_mixbf._declare.mass import prior_mass
+from pymc_mixbf._declare.private import private_copy
+from pymc_mixbf._declare.probe import Probe
 from pymc_mixbf._errors import ModelError
-from pymc_mixbf._estimate.chain import REFERENCE
+from pymc_mixbf._estimate.chain import reference_label
 from pymc_mixbf._mixture.graphs import log_sum_exp, or_impossible, shielded, unconstrainer
-from pymc_mixbf._mixture.layout import Fit, Part
+from pymc_mixbf._mixture.layout import Fit, Part, Point
 from pymc_mixbf._records import Candidate
 
 _DRAWS = 400
@@ -50,14 +56,14 @@ def _log_ratio(fit: Fit, pieces: list[pt.TensorVariable]) -> pt.TensorVariable:
 
 def reference_part(taken: Sequence[str]) -> Part:
     """The standard normal itself, whose marginal likelihood is 1."""
-    label = REFERENCE
-    while label in taken:
-        label += "'"
-    return Part(label, pm.Model(model=None), {})
+    return Part(reference_label(taken), pm.Model(model=None), {})
 
 
-def own_part(candidate: Candidate, fit: Fit, rng: np.random.Generator) -> Part:
-    model = candidate.model
+def own_part(
+    candidate: Candidate, fit: Fit, shared: Sequence[str], rng: np.random.Generator
+) -> Part:
+    """The model as it was declared, with draws from its posterior."""
+    model: pm.Model = candidate.model
     if any(hasattr(rv.type, "dims") for rv in model.basic_RVs):
         raise ModelError(
             f"Model {candidate.name!r} uses pymc.dims, which align=False does not support. Use "
@@ -71,11 +77,31 @@ def own_part(candidate: Candidate, fit: Fit, rng: np.random.Generator) -> Part:
         _unconstrained_draws(model, fit, rng),
         missing=dict.fromkeys(imputed) | dict(candidate.missing),
         improper=candidate.improper,
-        log_prior_mass=candidate.log_prior_mass.value,
+        log_prior_mass=_log_idle_mass(candidate, shared),
     )
 
 
-def _unconstrained_draws(model: pm.Model, fit: Fit, rng: np.random.Generator) -> dict:
+def _log_idle_mass(candidate: Candidate, shared: Sequence[str]) -> float:
+    """Idle variables follow their distributions; a prior potential acts only while current."""
+    model: pm.Model = candidate.model
+    if not candidate.log_prior_mass.value and not any(role(p) == "prior" for p in model.potentials):
+        return 0.0
+    with no_compiler():
+        bare = private_copy(model)
+        bare.potentials.clear()
+        parents = set(ancestors(bare.free_RVs))
+        bare.observed_RVs = [rv for rv in bare.observed_RVs if rv in parents]
+        try:
+            return prior_mass(Probe(candidate.name, bare), shared).total.value
+        except ModelError as error:
+            raise ModelError(
+                f"Model {candidate.name!r} has a prior that only a potential makes proper, so "
+                "there is no distribution for it to follow while the model is idle. Give it one, "
+                "or use the default, align=True."
+            ) from error
+
+
+def _unconstrained_draws(model: pm.Model, fit: Fit, rng: np.random.Generator) -> Point:
     if not model.free_RVs:
         return {}
     posterior = fit.posterior(1, _DRAWS, rng)["posterior"]

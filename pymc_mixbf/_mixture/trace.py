@@ -30,7 +30,8 @@ def trace_of_values(model: pm.Model, values: Mapping[str, Any], stats: Mapping[s
     results = function(*(flat[value.name] for value in model.value_vars))
 
     index = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    coords, posterior = dict(index), {}
+    coords: dict[str, Any] = dict(index)
+    posterior = {}
     for variable, result in zip(outputs, results, strict=True):
         shape, name = result.shape[1:], variable.name
         dims = model.named_vars_to_dims.get(name) or [f"{name}_dim_{i}" for i in range(len(shape))]

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
+from pymc_mixbf._declare.markers import is_missing_data
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._mixture.graphs import function_of_values, substitute
 from pymc_mixbf._mixture.layout import Part
@@ -32,7 +33,7 @@ def declare_variables(
             key = (rv.name, rv.name in part.missing)
             if key in common:
                 own[rv.name], first = common[key]
-                _check_same_support(rv.name, first, part)
+                _check_same_support(rv.name, first, part, shared)
                 continue
             name = f"{prefix}::{rv.name}"
             is_common = rv.name in shared or rv.name in part.missing
@@ -60,14 +61,19 @@ def replacements(part: Part, own: dict[str, TensorVariable]) -> dict[Any, Any]:
 
 
 def _copy(part: Part, rv: TensorVariable, own: dict[str, TensorVariable], start: Any) -> Any:
+    """Missing data get a flat measure, for their density is in the terms of the mixture."""
     if rv.name not in part.missing:
         return substitute([rv], replacements(part, own))[0]
-    if start.dtype.kind != "f":
-        raise ModelError(
-            f"{rv.name!r} in model {part.label!r} is discrete missing data, which align=False does "
-            "not support. Give it a distribution, or use the default, align=True."
-        )
-    return pm.Flat.dist(shape=start.shape)
+    if not is_missing_data(rv):
+        return pm.Flat.dist(shape=start.shape)
+    # Only a transform needs the bounds. Without one, they belong to the model's own term.
+    bounds = bounds_of(part, rv, own) if part.model.rvs_to_transforms[rv] else (-np.inf, np.inf)
+    return rv.owner.op(*bounds, size=start.shape)
+
+
+def bounds_of(part: Part, rv: TensorVariable, own: dict[str, TensorVariable]) -> list[Any]:
+    """The lower and upper bound of declared missing data, in the hypermodel's variables."""
+    return substitute(rv.owner.op.dist_params(rv.owner), replacements(part, own))
 
 
 def _copy_dims(
@@ -94,7 +100,7 @@ def _natural(part: Part, point: dict[str, Any]) -> dict[str, Any]:
     return {rv.name: np.asarray(x, rv.dtype) for rv, x in zip(variables, values, strict=True)}
 
 
-def _check_same_support(name: str, first: Part, second: Part) -> None:
+def _check_same_support(name: str, first: Part, second: Part, shared: Collection[str]) -> None:
     """One variable needs one shape and one transform."""
     values = [part.model.rvs_to_values[part.model[name]] for part in (first, second)]
     points = [_first_draw(first), _first_draw(second)]
@@ -102,7 +108,8 @@ def _check_same_support(name: str, first: Part, second: Part) -> None:
         points[0][values[0].name].shape == points[1][values[1].name].shape
     )
     if same and name in first.missing:
-        probe = {values[0].name: points[0][values[0].name]}
+        common = [first.model[x] for x in (name, *shared) if x in first.model.named_vars]
+        probe = {v.name: points[0][v.name] for v in map(first.model.rvs_to_values.get, common)}
         one, other = _natural(first, points[0]), _natural(second, points[1] | probe)
         same = np.allclose(one[name], other[name], rtol=1e-10, atol=0)
     if not same:

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 
-from pymc_mixbf._batch.graphs import no_compiler
+from pymc_mixbf._mixture.graphs import repeatable_numba
 from pymc_mixbf._mixture.layout import Point, layout_of, starting_point, value_names
 from pymc_mixbf._mixture.priors import PriorBlock, prior_blocks
 from pymc_mixbf.steps._hypermodel import HypermodelStep
@@ -67,7 +67,7 @@ class Allocation(HypermodelStep):
         self._sweeps = [within_sweep(part, updates.get(part.label, [])) for part in layout.parts]
         self._names = [value_names(model, i) for i in range(everyone)]
 
-        with no_compiler():
+        with repeatable_numba():
             log_odds = model.replace_rvs_by_values([pt.log(model["alpha"]) + layout.log_terms])[0]
             self._log_odds = compile_graph(
                 self.vars, log_odds, mode="NUMBA", on_unused_input="ignore"
@@ -144,7 +144,7 @@ def _checked(updates: Any, model: pm.Model) -> Mapping[str, Any]:
         listed = given if isinstance(given, list | tuple) else [given]
         if layout.aligned and any(callable(u) and not isinstance(u, type) for u in listed):
             raise ValueError(
-                f"An update for model {name!r} is a function of its own variables, which an aligned "
-                "hypermodel does not have. Pass align=False."
+                f"An update for model {name!r} is a function of its own variables, which an "
+                "aligned hypermodel does not have. Pass align=False."
             )
     return updates

@@ -9,8 +9,8 @@ from pymc.sampling.mcmc import assign_step_methods
 from pymc.step_methods.compound import flatten_steps
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
-from pymc_mixbf._batch.graphs import no_compiler
 from pymc_mixbf._compat import start_step
+from pymc_mixbf._mixture.graphs import repeatable_numba
 from pymc_mixbf._mixture.layout import Point, starting_point
 from pymc_mixbf.steps._base import Step
 from pymc_mixbf.steps._hypermodel import HypermodelStep
@@ -32,7 +32,7 @@ def default_steps(model: pm.Model, values: Sequence[Any], draws: Point) -> list[
     others = _Untouched([value for value in model.value_vars if value not in values])
     point = {name: np.array(x[0]) for name, x in draws.items()}
     steps = []
-    with no_compiler():
+    with repeatable_numba():
         for method, chosen in assign_step_methods(model, others)[1].items():
             options: dict[str, Any] = {}
             if method is pm.NUTS:

@@ -43,7 +43,8 @@ def _as_step(part: Part, update: Any) -> Any:
         if not set(update.vars) <= set(part.model.value_vars):
             raise ValueError(
                 f"A step for model {part.label!r} was built on another model, so it would not keep "
-                f"the posterior given z. Build it on steps.within_model(hypermodel, {part.label!r})."
+                "the posterior given z. Build it on "
+                f"steps.within_model(hypermodel, {part.label!r})."
             )
         return update
     if not callable(update):
