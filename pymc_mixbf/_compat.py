@@ -4,6 +4,7 @@ from typing import Any
 
 import arviz as az
 import pymc as pm
+import numpy as np
 import xarray as xr
 
 from pymc_mixbf._records import Groups, Trace
@@ -49,3 +50,15 @@ def bambi_response(model: Any) -> Any:
     """The data of a Bambi model's response."""
     term = model.response_term if hasattr(model, "response_term") else model.response_component.term
     return term.data
+
+
+def pareto_k(tail: Any) -> float:
+    """The Pareto shape of sorted log weights above the first, which is the threshold."""
+    # ArviZ takes the largest fifth as the tail when the relative efficiency is low.
+    padded = np.concatenate([np.full(4 * len(tail) - 5, tail[0]), tail])
+    with np.errstate(all="ignore"):
+        if _ARVIZ_1:
+            from arviz_stats.base import array_stats
+
+            return float(array_stats.psislw(-padded, r_eff=1e-6)[1])
+        return float(az.psislw(padded, reff=1e-6)[1])

@@ -35,8 +35,6 @@ class Options:
     sampler: str = "auto"
     alpha_prior: FloatArray | None = None
     step: Callable[..., Any] | None = None
-    target_mcse: float | None = None
-    max_seconds: float | None = None
     draws: int = 1000
     tune: int = 1000
     chains: int = 4

@@ -4,10 +4,12 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from contextlib import AbstractContextManager, nullcontext
-from typing import TypeVar
+from functools import cache
+from typing import Any, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 _thread = threading.local()
@@ -18,6 +20,16 @@ def checkpoint() -> None:
     stop = getattr(_thread, "stop", None)
     if stop is not None and stop.is_set():
         raise CancelledError
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """BLAS would sum in an order that depends on the machine's cores, and fight over them."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def _progress(show: bool) -> AbstractContextManager[Progress | None]:
@@ -33,7 +45,7 @@ def run_all(
 ) -> list[T]:
     """The result of each task, in order. No thread outlives the call."""
     stop = threading.Event()
-    with _progress(progressbar) as progress:
+    with one_blas_thread(), _progress(progressbar) as progress:
         bar = progress.add_task(label, total=len(tasks)) if progress else None
         pool = ThreadPoolExecutor(cores, initializer=setattr, initargs=(_thread, "stop", stop))
         try:

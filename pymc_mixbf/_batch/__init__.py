@@ -6,7 +6,15 @@ fast as compiled code.
 """
 
 from pymc_mixbf._batch.function import BatchFunction, evaluate
-from pymc_mixbf._batch.graphs import GRAPH_LOCK, stabilise
+from pymc_mixbf._batch.graphs import GRAPH_LOCK, no_compiler, stabilise
 from pymc_mixbf._batch.points import initial_point, prior_draws
 
-__all__ = ["GRAPH_LOCK", "BatchFunction", "evaluate", "initial_point", "prior_draws", "stabilise"]
+__all__ = [
+    "GRAPH_LOCK",
+    "BatchFunction",
+    "evaluate",
+    "initial_point",
+    "no_compiler",
+    "prior_draws",
+    "stabilise",
+]

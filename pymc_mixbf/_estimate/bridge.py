@@ -1,0 +1,26 @@
+"""Meng and Wong's bridge estimate, used as a check on the main one."""
+
+import numpy as np
+from scipy.special import expit
+
+from pymc_mixbf._records import Estimate, FloatArray
+
+
+def bridge(inside: FloatArray, outside: FloatArray, start: float) -> Estimate:
+    """The log marginal likelihood from log ratios of density to proposal.
+
+    `inside` has them at independent posterior draws, and `outside` at proposals, in independent
+    rows. The terms are bounded, so the error holds however heavy the tails of the ratios are.
+    """
+    inside = np.nan_to_num(inside, nan=np.inf, posinf=np.inf, neginf=-np.inf)
+    value = start
+    for _ in range(100):
+        rows = expit(outside - value).mean(axis=1) + 1e-300
+        draws = expit(value - inside) + 1e-300
+        change = np.log(rows.mean() / draws.mean())
+        value += change
+        if abs(change) < 1e-9:
+            break
+    variance = sum(np.var(terms / terms.mean(), ddof=1) / len(terms) for terms in (rows, draws))
+    # A part of the posterior with less mass than one draw's share may not have been seen.
+    return Estimate(float(value), float(np.hypot(np.sqrt(variance), 1 / len(inside))))

@@ -1,0 +1,1 @@
+"""The stages of a comparison: arguments, pilots, sampling and checks."""

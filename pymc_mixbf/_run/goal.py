@@ -1,0 +1,55 @@
+"""When to stop sampling."""
+
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_mixbf._records import Evidence
+
+# Nominal seconds of sampling, after which a target with no time limit is given up.
+MOST_WORK = 600.0
+
+
+@dataclass(frozen=True)
+class Goal:
+    target_mcse: float | None
+    max_seconds: float | None
+    started: float = field(default_factory=time.monotonic)
+
+    @property
+    def is_set(self) -> bool:
+        return self.target_mcse is not None or self.max_seconds is not None
+
+    @property
+    def seconds_left(self) -> float:
+        if self.max_seconds is None:
+            return np.inf
+        return self.max_seconds - (time.monotonic() - self.started)
+
+    def is_met(self, evidence: Evidence) -> bool:
+        return self.target_mcse is not None and worst_error(evidence) <= self.target_mcse
+
+    def notes(self, evidence: Evidence) -> tuple[str, ...]:
+        """Say why sampling stopped."""
+        if not self.is_set:
+            return ()
+        worst = f"The largest MCSE of a log Bayes factor is {worst_error(evidence):.2g}."
+        if self.is_met(evidence):
+            return (f"Reached target_mcse={self.target_mcse:g}. {worst}",)
+        missed = "" if self.target_mcse is None else f", short of target_mcse={self.target_mcse:g}"
+        if self.max_seconds is not None:
+            return (
+                f"Stopped at the time limit, max_seconds={self.max_seconds:g}{missed}. {worst}",
+            )
+        return (f"Stopped at the limit on work{missed}. {worst} Pass max_seconds to go on longer.",)
+
+
+def worst_error(evidence: Evidence) -> float:
+    """The largest error of a log Bayes factor between models that have one."""
+    variance = np.diag(evidence.covariance)
+    pairs = variance[:, None] + variance - 2 * evidence.covariance
+    known = np.isfinite(variance)
+    if (np.isfinite(evidence.log_marginal) & ~known).any():  # a model was never visited
+        return np.inf
+    return float(np.sqrt(pairs[np.ix_(known, known)].max(initial=0.0)))
