@@ -1,0 +1,197 @@
+"""Put times, dates and labelled counts on one axis that begins at 0."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_mixbf._records import FloatArray, IntArray
+from pymc_mixbf.epidemics._checks import is_number, positive
+
+DAY = pd.Timedelta(days=1)
+LAST = "last"  # as `end`: the close of the last interval
+_MOST_INTERVALS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Placed:
+    """Either `times`, or `counts` between `edges`."""
+
+    times: FloatArray | None
+    counts: IntArray | None
+    edges: FloatArray | None
+    end: float | None
+    origin: pd.Timestamp | None = None
+    notes: tuple[str, ...] = ()
+
+
+def as_axis(values: Any) -> FloatArray | pd.DatetimeIndex:
+    """Numbers or dates, with none missing. Durations become days."""
+    if isinstance(values, pd.DataFrame) or np.ndim(values) != 1:
+        raise ValueError(
+            "The times must be a flat list of numbers or dates, such as one column of a table. "
+            "For a file, use Events.from_csv."
+        )
+    if np.ma.is_masked(values):
+        raise ValueError("Some of the times are masked. Fill them in, or leave those cases out.")
+    index = pd.Index(values if hasattr(values, "dtype") else list(values))
+    if isinstance(index, pd.CategoricalIndex):
+        index = pd.Index(np.asarray(index))
+    if index.hasnans:
+        raise ValueError(
+            f"The times must be finite, but the one at position {index.isna().argmax()} is missing "
+            "(NaN or NaT). Fill it in, or leave that case out."
+        )
+    if isinstance(index, pd.PeriodIndex):
+        return index.start_time
+    if index.inferred_type in ("datetime64", "datetime", "date"):
+        return pd.DatetimeIndex(index)
+    if index.inferred_type in ("timedelta64", "timedelta"):
+        return np.asarray(pd.TimedeltaIndex(index) / DAY, dtype=float)
+    numeric = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+    if index.inferred_type not in numeric:
+        raise ValueError(
+            f"The times must be numbers or dates, not values such as {index[0]!r}. Convert text "
+            "with pandas.to_datetime, or read the file with Events.from_csv."
+        )
+    numbers = np.asarray(index, dtype=float)
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"The times must be finite, but include {numbers[np.isinf(numbers)][0]}.")
+    return numbers
+
+
+def as_counts(values: Any) -> IntArray:
+    try:
+        counts = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        raise ValueError("The counts must be a flat list of whole numbers.") from None
+    if counts.ndim != 1 or not counts.size:
+        raise ValueError("The counts must be a flat list of at least one whole number.")
+    for fault, found in (
+        ("be finite", ~np.isfinite(counts)),
+        ("not be negative", counts < 0),
+        ("be whole numbers", counts != np.floor(counts)),
+    ):
+        if found.any():
+            at = found.argmax()
+            raise ValueError(
+                f"Counts must {fault}, but the one at position {at} is {counts[at]:g}."
+            )
+    return counts.astype(np.int64)
+
+
+def place_cases(axis: Any, end: Any, origin: Any) -> Placed:
+    """One case at each time. Dates without a time of day are daily counts."""
+    if not isinstance(axis, pd.DatetimeIndex):
+        zero = 0.0 if origin is None else _number("origin", origin)
+        end = None if end is None or _is_last(end) else _number("end", end) - zero
+        return Placed(axis - zero, None, None, end)
+    if not len(axis):
+        raise ValueError(
+            "There are no dates. For a stretch with no cases, use Events([], end=...)."
+        )
+    if (axis == axis.normalize()).all():
+        days, counts = np.unique(axis.tz_localize(None), return_counts=True)
+        placed = place_counts(pd.DatetimeIndex(days), counts, end, origin, 1)
+        return Placed(None, placed.counts, placed.edges, placed.end, placed.origin)
+    zero = axis.min().normalize() if origin is None else _date("origin", origin, axis.tz)
+    if _is_last(end):
+        end = axis.max().normalize()
+    return Placed(np.asarray((axis - zero) / DAY), None, None, _days(end, zero), zero)
+
+
+def place_counts(labels: Any, counts: IntArray, end: Any, origin: Any, width: Any) -> Placed:
+    """Each label names an interval, and the earliest begins at 0 unless `origin` is earlier."""
+    zero, notes = None, []
+    if isinstance(labels, pd.DatetimeIndex):
+        labels = labels.tz_localize(None)
+        if (labels - labels.normalize()).nunique() == 1:  # such as a report at nine each day
+            labels = labels.normalize()
+        zero = labels.min() if origin is None else _date("origin", origin, None)
+        begins = np.asarray((labels - zero) / DAY)
+        width = _width(begins, width)
+        stop = None if _is_last(end) else _days(end, zero, width)
+    else:
+        first = labels.min() if origin is None else _number("origin", origin)
+        begins = labels - first
+        width = _width(begins, width)
+        stop = None if end is None or _is_last(end) else _number("end", end) - first + width
+        if origin is None and first != width:
+            notes.append(
+                f"The first row, labelled {first:g}, is taken as the interval (0, {width:g}]. If "
+                "observation began earlier, pass the label of its first interval as origin=."
+            )
+    if begins.min() < 0:
+        raise ValueError(f"Some rows are outside the window, before origin={origin!r}.")
+    slots = _slots(begins, width, "The rows are")
+    length = slots.max() + 1 if stop is None else _slots(np.array([stop]), width, "`end` is")[0]
+    if counts[slots >= length].any() or length < 1:
+        raise ValueError(f"Some cases are outside the window, after end={end!r}.")
+    if length > _MOST_INTERVALS:
+        raise ValueError(f"The rows span {length:,} intervals. Look for a mistyped date or time.")
+    if repeated := slots.size - np.unique(slots).size:
+        notes.append(f"{repeated} rows repeat an earlier date or time, and were added to it.")
+    if absent := slots.max() - slots.min() + 1 - np.unique(slots).size:
+        notes.append(f"{absent} intervals have no row, and are taken to have no cases.")
+    total = np.bincount(slots, counts, length)[:length].astype(np.int64)
+    edges = width * np.arange(length + 1.0)
+    return Placed(None, total, edges, None if end is None else edges[-1], zero, tuple(notes))
+
+
+def _width(begins: FloatArray, width: Any) -> float:
+    if width is not None:
+        return positive("width", width, ValueError)
+    gaps = np.diff(np.unique(begins))
+    if gaps.size > 1 and gaps.min() > 1 and np.allclose(gaps % gaps.min(), 0):
+        raise ValueError(
+            f"The rows are {gaps.min():g} apart, which is ambiguous. Pass width={gaps.min():g} if "
+            "each counts that long an interval, or width=1 if there were no cases in between."
+        )
+    if gaps.size > 1 and np.all((gaps >= 28) & (gaps <= 31)):
+        raise ValueError(
+            "The rows seem to be months, which differ in length. Use Events.from_counts with "
+            "edges=, or pass width=1 if there were no cases in between."
+        )
+    return 1.0
+
+
+def _slots(times: FloatArray, width: float, subject: str) -> IntArray:
+    slots = np.round(times / width)
+    if not np.allclose(slots, times / width, rtol=0, atol=1e-6):
+        raise ValueError(
+            f"{subject} not a whole number of intervals of length {width:g} from the first. Pass "
+            "the length of an interval as width=."
+        )
+    return slots.astype(np.int64)
+
+
+def _is_last(end: Any) -> bool:
+    return isinstance(end, str) and end == LAST
+
+
+def _number(name: str, value: Any) -> float:
+    if not is_number(value):
+        hint = " Use end=None for an outbreak that is over." if name == "end" else ""
+        raise ValueError(f"{name} must be a finite number, like the times, not {value!r}.{hint}")
+    return float(value)
+
+
+def _date(name: str, value: Any, zone: Any) -> pd.Timestamp:
+    try:
+        date = datetime.datetime.fromisoformat(value) if isinstance(value, str) else value
+        if not isinstance(date, datetime.date | np.datetime64) or pd.isna(date):
+            raise ValueError
+    except ValueError:
+        raise ValueError(f"{name} must be a date, such as '2024-03-31', not {value!r}.") from None
+    stamp = pd.Timestamp(date)
+    return stamp if stamp.tz and zone else stamp.tz_localize(None).tz_localize(zone)
+
+
+def _days(end: Any, zero: pd.Timestamp, width: float = 1.0) -> float | None:
+    """A plain date is included to its close. A number is already in days."""
+    if end is None or is_number(end):
+        return None if end is None else float(end)
+    date = _date("end", end, zero.tz)
+    return (date - zero) / DAY + (width if date == date.normalize() else 0.0)

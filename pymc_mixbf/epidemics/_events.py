@@ -1,0 +1,229 @@
+"""The data: when the cases were seen, and for how long they were watched for."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_mixbf._records import FloatArray, IntArray
+from pymc_mixbf.epidemics._checks import positive
+from pymc_mixbf.epidemics._clock import (
+    LAST,
+    Placed,
+    as_axis,
+    as_counts,
+    place_cases,
+    place_counts,
+)
+from pymc_mixbf.epidemics._read import read_cases
+
+
+class Events:
+    """The cases of one outbreak, as exact times or as counts in intervals.
+
+    Parameters
+    ----------
+    times
+        One number or date for each case, in any order. Dates become days since `origin`. Dates
+        with no time of day become daily counts.
+    end
+        When observation stopped; a date is included to its close. ``None`` says that the outbreak
+        is over: nobody was infectious after the last case.
+    origin
+        What becomes time 0. By default 0 itself, or the midnight that begins the first date.
+    """
+
+    def __init__(self, times: Any, end: Any = None, *, origin: Any = None) -> None:
+        self._set(place_cases(as_axis(times), end, origin))
+
+    @classmethod
+    def from_counts(
+        cls, counts: Any, *, width: float | None = None, edges: Any = None, over: bool = False
+    ) -> Self:
+        """The numbers of cases in (0, 1], (1, 2], ..., whose times within those are unknown.
+
+        Parameters
+        ----------
+        counts
+            Whole numbers. A pandas Series with dates as its index is placed by those dates.
+        width
+            The length of each interval, if not 1.
+        edges
+            In place of `width`, the increasing edges of the intervals, from 0.
+        over
+            Whether the outbreak is over. If not, observation stops with the last interval.
+        """
+        numbers, end = as_counts(counts), None if over else LAST
+        if edges is None and isinstance(counts, pd.Series):
+            if counts.index.inferred_type in ("datetime64", "datetime", "date", "period"):
+                return cls._of(place_counts(as_axis(counts.index), numbers, end, None, width))
+            if counts.index.inferred_type == "string":
+                raise ValueError(
+                    "The counts have text as their index. Convert it with pandas.to_datetime, or "
+                    "pass counts.to_numpy() if the intervals follow one another in this order."
+                )
+        if edges is None:
+            step = 1.0 if width is None else positive("width", width, ValueError)
+            edges = step * np.arange(numbers.size + 1)
+        elif width is not None:
+            raise ValueError("Pass either width or edges, not both.")
+        edges = np.array(edges, dtype=float)
+        rising = edges.shape == (numbers.size + 1,) and np.all(np.diff(edges) > 0)
+        if not rising or edges[0] != 0 or not np.isfinite(edges[-1]):
+            raise ValueError(
+                f"edges must be {numbers.size + 1} finite numbers that increase from 0, one more "
+                "than there are counts."
+            )
+        return cls._of(Placed(None, numbers, edges, None if over else float(edges[-1])))
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: Any,
+        *,
+        time: str | int | None = None,
+        count: str | int | bool | None = None,
+        end: Any = LAST,
+        origin: Any = None,
+        width: float | None = None,
+        dayfirst: bool | None = None,
+        date_format: str | None = None,
+        decimal: str | None = None,
+        delimiter: str | None = None,
+        encoding: str | None = None,
+    ) -> Self:
+        """Read a line list of times or dates, or a table of dates or days with their counts.
+
+        All but `path` is needed only where the file leaves a doubt, and the error then names the
+        argument. A row that cannot be read is an error.
+
+        Parameters
+        ----------
+        path
+            A file name or an open file.
+        time, count
+            Columns, by name in any letter case or by position from 0. ``count=False`` makes each
+            row one case.
+        end
+            As in `Events`; for counts, the label of the last interval. By default dates and
+            counts are watched to the close of the last one, and a list of numbers is an outbreak
+            that is over.
+        origin
+            As in `Events`; for counts, the label of the first interval.
+        width
+            The length of the interval that a row counts, if not 1.
+        dayfirst
+            Whether 01/02/2024 is the first of February.
+        date_format
+            A `strptime` format, for dates that are not recognised.
+        decimal, delimiter, encoding
+            The decimal mark, the character between columns, and the text encoding.
+        """
+        axis, counts, notes = read_cases(
+            path,
+            time=time,
+            count=count,
+            dayfirst=dayfirst,
+            date_format=date_format,
+            decimal=decimal,
+            delimiter=delimiter,
+            encoding=encoding,
+        )
+        if counts is None and width is None:
+            placed = place_cases(axis, end, origin)
+        else:
+            counts = np.ones(len(axis), np.int64) if counts is None else counts
+            placed = place_counts(axis, counts, end, origin, width)
+        return cls._of(replace(placed, notes=(*notes, *placed.notes)))
+
+    @classmethod
+    def _of(cls, placed: Placed) -> Self:
+        events = cls.__new__(cls)
+        events._set(placed)
+        return events
+
+    def _set(self, placed: Placed) -> None:
+        if placed.times is not None:
+            times = np.sort(placed.times)
+            if placed.end is not None and times.size and times[-1] > placed.end:
+                raise ValueError(
+                    f"The case at time {times[-1]:g} is outside the window, which ends at "
+                    f"{placed.end:g}. Pass a later end, or leave out the cases after it."
+                )
+            placed = replace(placed, times=times)
+        for array in (placed.times, placed.counts, placed.edges):
+            if array is not None:
+                array.flags.writeable = False
+        self._placed = placed
+        if placed.end is None and not len(self):
+            raise ValueError(
+                "An outbreak that is over has at least one case. For a stretch with no cases, "
+                "say when observation ended."
+            )
+
+    @property
+    def times(self) -> FloatArray | None:
+        """The sorted times, or ``None`` for counts."""
+        return self._placed.times
+
+    @property
+    def counts(self) -> IntArray | None:
+        """The number of cases in each interval, or ``None`` for exact times."""
+        return self._placed.counts
+
+    @property
+    def edges(self) -> FloatArray | None:
+        """The edges of the intervals, or ``None`` for exact times."""
+        return self._placed.edges
+
+    @property
+    def end(self) -> float | None:
+        """When observation stopped, or ``None`` if the outbreak is over."""
+        return self._placed.end
+
+    @property
+    def origin(self) -> pd.Timestamp | None:
+        """The date of time 0, if the cases were given as dates."""
+        return self._placed.origin
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed in reading the cases. A comparison repeats these."""
+        if self.times is None or not (tied := self.times.size - np.unique(self.times).size):
+            return self._placed.notes
+        return (
+            *self._placed.notes,
+            f"{tied} of the {len(self)} times are tied with an earlier one, and are taken as exact. "
+            "If they are rounded, say to days, use Events.from_counts: that can change a Bayes "
+            "factor several times over.",
+        )
+
+    def _bounds(self) -> tuple[FloatArray, FloatArray]:
+        """The earliest and latest time of each case, in order."""
+        if self.times is not None:
+            return self.times, self.times
+        assert self.edges is not None
+        assert self.counts is not None
+        return np.repeat(self.edges[:-1], self.counts), np.repeat(self.edges[1:], self.counts)
+
+    def __len__(self) -> int:
+        return int(np.sum(self.counts)) if self.times is None else self.times.size
+
+    def _key(self) -> tuple[Any, ...]:
+        arrays = (self.times, self.counts, self.edges)
+        return (*(None if a is None else tuple(a.tolist()) for a in arrays), self.end, self.origin)
+
+    def __eq__(self, other: object) -> bool:
+        return self._key() == other._key() if isinstance(other, Events) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        name, values = ("counts", self.counts) if self.times is None else ("times", self.times)
+        listed = np.array2string(np.asarray(values), separator=", ", threshold=40, precision=4)
+        state = "outbreak over" if self.end is None else f"watched until {self.end:g}"
+        since = "" if self.origin is None else f", in days from {self.origin.date()}"
+        head = f"<Events: {len(self)} cases, {state}{since}; {name} {' '.join(listed.split())}>"
+        return "\n".join([head, *(f"Note: {note}" for note in self.notes)])

@@ -1,0 +1,93 @@
+"""An SIR model as a component of the hypermodel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from pymc_mixbf._estimate.ratios import efficiency, normalised
+from pymc_mixbf._records import Estimate, FloatArray, Groups
+from pymc_mixbf.epidemics._draws import posterior_groups, sir_variables
+from pymc_mixbf.epidemics._paths.outbreak import Paths, rate_conditionals
+from pymc_mixbf.epidemics._paths.pilot import Pilot, resample
+
+_LEAST_EFFICIENCY = 0.1
+_CHECK_CHAINS = 16
+_CHECK_SECONDS = 0.25  # nominal, for each direction, unless the fewest draws take longer
+_POOL_SECONDS = 3.0
+_POSTERIOR_SECONDS = 20.0
+
+
+@dataclass(frozen=True)
+class PathComponent:
+    """Its variables are the path and the annealing that led to it."""
+
+    pilot: Pilot
+    origin: float  # the time that the kernels call 0
+    limits: tuple[str, ...] = ()
+
+    @property
+    def cost(self) -> float:
+        return self.pilot.annealer.seconds
+
+    @property
+    def description(self) -> str:
+        annealer = self.pilot.annealer
+        return f"learned missing-data prior, annealed in {annealer.sweeps} sweeps"
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        share = efficiency(self.pilot.trial.log_weight)
+        if share >= _LEAST_EFFICIENCY:
+            return self.limits
+        return (
+            *self.limits,
+            f"The proposed infection times fit the posterior badly (efficiency {share:.0%}), so "
+            "part of it may be missed. Give the rates tighter priors in the data's unit of time, "
+            "or analyse a shorter stretch of the outbreak.",
+        )
+
+    def propose(self, size: int, rngs: Sequence[np.random.Generator]) -> FloatArray:
+        return np.array([self.pilot.annealer.log_weights(size, rng) for rng in rngs])
+
+    def cross_check(self, estimate: Estimate, rng: np.random.Generator) -> Estimate:
+        """Bennett's bridge between new proposals and the unwound draws of posterior chains."""
+        annealer, trial = self.pilot.annealer, self.pilot.trial
+        each = int(np.clip(_CHECK_SECONDS / (_CHECK_CHAINS * annealer.seconds), 2, 32))
+        paths = trial.paths[resample(normalised(trial.log_weight), _CHECK_CHAINS, rng)]
+        backward = []
+        for _ in range(each):
+            paths = annealer.explore(paths, annealer.sweeps, rng)
+            backward.append(expit(estimate.value - annealer.unwind(paths, rng)))
+        forward = expit(annealer.log_weights(each * _CHECK_CHAINS, rng) - estimate.value)
+        sides = [side + 1e-300 for side in (forward, np.mean(backward, axis=0))]
+        variance = sum(np.var(side / side.mean(), ddof=1) / side.size for side in sides)
+        shift = np.log(sides[0].mean()) - np.log(sides[1].mean())
+        return Estimate(float(estimate.value + shift), float(np.sqrt(variance)))
+
+    def posterior(self, chains: int, draws: int, rng: np.random.Generator) -> Groups:
+        """Short chains from resampled proposals, so that each mode has its share of the draws."""
+        annealer = self.pilot.annealer
+        outbreak, total = annealer.prior.outbreak, chains * draws
+        room = outbreak.cases + outbreak.most_hidden
+        count = min(_POOL_SECONDS / annealer.seconds, 2 * total, 4e6 / room)
+        pool = annealer.propose(max(int(count), 64), rng)
+        length = -(-total // min(len(pool.paths), total))
+        paths = pool.paths[resample(normalised(pool.log_weight), -(-total // length), rng)]
+        thin = int(np.clip(_POSTERIOR_SECONDS / (total * annealer.sweep_seconds), 1, 8))
+        steps = []
+        for _ in range(length):
+            paths = annealer.explore(paths, thin, rng)
+            steps.append(self._variables(paths, rng))
+        values = {name: np.stack([s[name] for s in steps], axis=1).ravel() for name in steps[0]}
+        return posterior_groups({name: x[:total] for name, x in values.items()}, chains)
+
+    def _variables(self, paths: Paths, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        outbreak = self.pilot.annealer.prior.outbreak
+        beta, rate = (rng.gamma(a) / b for a, b in rate_conditionals(outbreak, paths))
+        values = sir_variables(outbreak, beta, rate, paths.size)
+        if not outbreak.fixed_start:
+            first = paths.infection.min(axis=1, where=paths.used, initial=np.inf)
+            values["start"] = self.origin + first
+        return values

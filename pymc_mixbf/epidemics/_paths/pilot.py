@@ -1,0 +1,120 @@
+"""Learn a missing-data prior and its temperatures. None of these draws enters the estimate."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_mixbf._estimate.ratios import efficiency, normalised, tempered
+from pymc_mixbf._records import FloatArray
+from pymc_mixbf.epidemics._paths.annealing import Annealer, Proposals
+from pymc_mixbf.epidemics._paths.learning import learn
+from pymc_mixbf.epidemics._paths.outbreak import Outbreak, Paths
+from pymc_mixbf.epidemics._paths.starts import dispersed
+
+_CHAINS = 16
+_KEPT = 48  # draws of each chain; more if the number infected is in doubt
+_ROUND_SECONDS = 12.0  # nominal, for the chains of one round
+_PROPOSAL_SECONDS = 0.4  # nominal, at most, for one proposal
+_FIRST_SWEEPS = 16
+_FIRST_PENALTY = 6.0
+_EFFICIENCY = 0.45
+_DEFENCE = 0.1  # the weight left with the first round, whose chains may be in minor modes
+
+
+@dataclass(frozen=True)
+class Pilot:
+    annealer: Annealer
+    trial: Proposals  # from that annealer, or one that differs in the weights of its parts
+
+
+def run_pilot(
+    outbreak: Outbreak, rng: np.random.Generator, seconds: float = _PROPOSAL_SECONDS
+) -> Pilot:
+    """Chains from far-apart starts find the modes; annealing weighs them; new chains map them.
+
+    One proposal may take up to `seconds`, nominally.
+    """
+    starts = dispersed(outbreak, _CHAINS, rng)
+    annealer = _annealer(outbreak, starts, np.ones(len(starts)), rng)
+    scouted = _chains(annealer, starts, rng)
+    annealer = _annealer(outbreak, scouted, np.ones(len(scouted)), rng)
+    first = _tune(annealer, 2, seconds, rng)
+
+    weights = tempered(first.trial.log_weight, 0.15)
+    if np.isfinite(first.trial.log_weight).any():
+        starts = first.trial.paths[resample(weights, _CHAINS, rng)]
+    else:
+        starts = scouted[np.arange(len(scouted) - _CHAINS, len(scouted))]
+    mapped, scouted = _chains(first.annealer, starts, rng), scouted[np.arange(0, len(scouted), 3)]
+    weights = np.repeat(
+        [(1 - _DEFENCE) / len(mapped), _DEFENCE / len(scouted)], [len(mapped), len(scouted)]
+    )
+    annealer = _annealer(outbreak, Paths.join([mapped, scouted]), weights, rng)
+    return _tune(replace(annealer, penalty=first.annealer.penalty), 6, seconds, rng)
+
+
+def resample(weights: FloatArray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Systematic resampling, in random order."""
+    total = np.cumsum(weights)
+    return rng.permutation(
+        total.searchsorted((np.arange(count) + rng.random()) / count * total[-1])
+    )
+
+
+def _annealer(
+    outbreak: Outbreak, paths: Paths, weights: FloatArray, rng: np.random.Generator
+) -> Annealer:
+    updates = np.average(paths.size, weights=weights) * (1.5 if outbreak.most_hidden else 1.0)
+    temperatures = np.sin(np.linspace(0, np.pi / 2, _FIRST_SWEEPS + 1)) ** 2
+    prior = learn(outbreak, paths, weights, rng)
+    return Annealer(prior, max(int(updates), 8), temperatures, _FIRST_PENALTY)
+
+
+def _chains(annealer: Annealer, paths: Paths, rng: np.random.Generator) -> Paths:
+    kept, thin = (3 * _KEPT, 8) if annealer.prior.outbreak.most_hidden > 8 else (_KEPT, 4)
+    affordable = _ROUND_SECONDS / (1.3 * len(paths) * annealer.sweep_seconds)  # sweeps of a chain
+    kept = int(np.clip(affordable / 4, _KEPT, kept))
+    thin = int(np.clip(affordable / kept, 1, thin))
+    draws = [annealer.explore(paths, int(0.3 * thin * kept), rng)]
+    for _ in range(kept - 1):
+        draws.append(annealer.explore(draws[-1], thin, rng))
+    return Paths.join(draws)
+
+
+def _tune(annealer: Annealer, rounds: int, seconds: float, rng: np.random.Generator) -> Pilot:
+    """Lengthen the annealing until the weights are even, or it is as long as it may be."""
+    longest = max(int(seconds / annealer.sweep_seconds), _FIRST_SWEEPS)
+    fewest = int(np.clip(3.0 / annealer.seconds, 64, max(8 * len(annealer.prior.parts), 64)))
+    for left in reversed(range(rounds)):
+        trial = annealer.propose(int(np.clip(0.15 / annealer.seconds, fewest, 512)), rng)
+        share, whole = efficiency(trial.log_weight), np.isfinite(trial.log_weight).mean()
+        if not left or (whole > 0.8 and (share > _EFFICIENCY or annealer.sweeps >= longest)):
+            break
+        growth = np.clip(1.3 * np.log(max(share, 1e-9)) / np.log(_EFFICIENCY), 1.5, 4.0)
+        sweeps = min(int(annealer.sweeps * growth), longest)
+        annealer = replace(
+            _reweighted(annealer, trial),
+            temperatures=_spaced(annealer.temperatures, trial, sweeps),
+            penalty=annealer.penalty * (1.0 if whole > 0.9 else 1.5 if whole > 0.3 else 3.0),
+        )
+    return Pilot(_reweighted(annealer, trial), trial)
+
+
+def _reweighted(annealer: Annealer, trial: Proposals) -> Annealer:
+    """Move the parts' weights some way towards the posterior mass that each led to."""
+    prior = annealer.prior
+    mass = np.bincount(trial.part, normalised(trial.log_weight), len(prior.parts))
+    trust = 0.3 if efficiency(trial.log_weight) > 0.1 else 0.15
+    return replace(
+        annealer, prior=replace(prior, weights=(1 - trust) * prior.weights + trust * mass)
+    )
+
+
+def _spaced(temperatures: FloatArray, trial: Proposals, sweeps: int) -> FloatArray:
+    """Temperatures that are closest where the log ratio varies most."""
+    good = trial.log_weight >= np.sort(trial.log_weight)[len(trial.log_weight) // 4]
+    spread = trial.history[good].std(axis=0)
+    length = np.append(
+        0.0, np.cumsum(np.diff(temperatures) * (spread + 0.3 * np.median(spread) + 1e-9))
+    )
+    return np.interp(np.linspace(0, length[-1], sweeps + 1), length, temperatures)
