@@ -1,85 +1,94 @@
 """Run tasks on an executor, and carry on when one of its processes is killed."""
 
-import multiprocessing
+from collections import Counter, deque
 from collections.abc import Callable, Generator, Mapping
-from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, as_completed
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    as_completed,
+    wait,
+)
+from contextlib import ExitStack, suppress
 from typing import Any
 
 Tasks = Mapping[int, tuple[Any, ...]]  # the arguments of each call, by its number
 Finished = Generator[tuple[int, Any], None, None]  # each number, with its result or exception
 
+_LIVES = 2  # a worker may be killed for no fault of its task
+
 
 def finished(function: Callable[..., Any], tasks: Tasks, executor: Executor) -> Finished:
     """Each task as it ends. Closing the generator cancels those that have not started."""
     left = dict(tasks)
-    yield from _until_broken(function, left, list(left), executor)
+    futures: dict[Future[Any], int] = {}
+    try:
+        with suppress(BrokenExecutor):
+            for number, arguments in tasks.items():
+                futures[executor.submit(function, *arguments)] = number
+        for future in as_completed(futures):
+            number = futures.pop(future)
+            if not isinstance(end := _end(future), BrokenExecutor):
+                del left[number]
+                yield number, end
+    finally:
+        for future in futures:
+            future.cancel()
     if left:
         yield from _after_a_death(function, left, executor)
 
 
-def _until_broken(
-    function: Callable[..., Any],
-    left: dict[int, tuple[Any, ...]],
-    numbers: list[int],
-    executor: Executor,
-) -> Finished:
-    """Run the tasks `numbers`, and take those that end out of `left`."""
-    futures: dict[Future[Any], int] = {}
+def _end(future: Future[Any]) -> Any:
     try:
-        for number in numbers:
-            try:
-                futures[executor.submit(function, *left[number])] = number
-            except BrokenExecutor:
-                break
-        for future in as_completed(futures):
-            try:
-                result = future.result()
-            except BrokenExecutor:
-                continue
-            except Exception as error:  # such as Dask's KilledWorker, after its own retries
-                result = error
-            number = futures.pop(future)
-            del left[number]
-            yield number, result
-    finally:
-        for future in futures:
-            future.cancel()
+        return future.result()
+    except Exception as error:  # such as Dask's KilledWorker, after its own retries
+        return error
 
 
-def _after_a_death(
-    function: Callable[..., Any], left: dict[int, tuple[Any, ...]], broken: Executor
-) -> Finished:
-    """Finish on new pools like the broken one, which the standard library cannot mend.
+def _after_a_death(function: Callable[..., Any], tasks: Tasks, broken: Executor) -> Finished:
+    """Finish on new processes, since the standard library cannot mend a pool.
 
-    A pool takes tasks in order, so any that killed it is among the first left. Those run alone.
+    Each is a pool of its own with one task at a time, so that a death shows which task met it.
     """
-    workers = getattr(broken, "_max_workers", 1)
-    while left:
-        with _replacement(broken, workers) as pool:
-            for suspect in list(left)[:workers]:
-                yield from _until_broken(function, left, [suspect], pool)
-                if suspect in left:
-                    del left[suspect]
-                    cause = "it killed its worker process, perhaps by running out of memory"
-                    yield suspect, BrokenExecutor(cause)
-                    break
-            else:
-                yield from _until_broken(function, left, list(left), pool)
-
-
-def _replacement(broken: Executor, workers: int) -> ProcessPoolExecutor:
     if not isinstance(broken, ProcessPoolExecutor):
         raise BrokenExecutor("The executor broke down. With `folder`, a new call resumes.")
-    pool = ProcessPoolExecutor(
-        workers,
-        getattr(broken, "_mp_context", None) or multiprocessing.get_context("spawn"),
-        getattr(broken, "_initializer", None),
-        getattr(broken, "_initargs", ()),
-    )
-    if pool.submit(int).exception():
-        pool.shutdown()
-        raise BrokenExecutor(
-            "The pool's processes die as they start. In a script, call this under "
-            '`if __name__ == "__main__":`.'
-        )
-    return pool
+    waiting, deaths = deque(tasks), Counter[int]()
+    running: dict[Future[Any], tuple[Executor, int | None]] = {}
+    with ExitStack() as pools:
+
+        def start_worker() -> None:
+            settings = (
+                getattr(broken, key) for key in ("_mp_context", "_initializer", "_initargs")
+            )
+            pool = pools.enter_context(ProcessPoolExecutor(1, *settings))
+            running[pool.submit(int)] = pool, None
+
+        for _ in range(min(getattr(broken, "_max_workers", 1), len(tasks))):
+            start_worker()
+        while running:
+            future = wait(running, return_when=FIRST_COMPLETED).done.pop()
+            (pool, number), end = running.pop(future), _end(future)
+            died = isinstance(end, BrokenExecutor)
+            if number is None and died:
+                raise BrokenExecutor(
+                    "The pool's processes die as they start. In a script, call this under "
+                    '`if __name__ == "__main__":`.'
+                )
+            if number is not None:
+                deaths[number] += died
+                if not died:
+                    yield number, end
+                elif deaths[number] < _LIVES:
+                    waiting.append(number)
+                else:
+                    yield number, BrokenExecutor("its worker died twice, perhaps out of memory")
+            if waiting and not died:
+                with suppress(BrokenExecutor):
+                    future = pool.submit(function, *tasks[waiting[0]])
+                    running[future] = pool, waiting.popleft()
+                    continue
+            pool.shutdown()
+            if waiting:
+                start_worker()

@@ -114,7 +114,7 @@ class Study:
     def _report(self) -> Report:
         a, b = self._pair(None, None)
         table = self._table(self._entries[:_MOST_SHOWN], a, b)
-        cells = table[["best"]].fillna("failed")
+        cells = table[["best"]].astype(object).fillna("failed")
         figures = map(Figure, table["log_bf"], table["mcse"])
         cells["log_bf"] = [log_text(figure) for figure in figures]
         cells["mcse"] = table["mcse"].map(error_text)
