@@ -15,9 +15,10 @@ from pymc_mixbf._declare.graphs import fixed_arrays
 from pymc_mixbf._declare.markers import is_missing_data, role
 from pymc_mixbf._declare.mass import prior_mass
 from pymc_mixbf._declare.observations import describe_data, imputed_arrays
-from pymc_mixbf._declare.private import private_copy
+from pymc_mixbf._declare.private import PrivateModel, private_copy
 from pymc_mixbf._declare.probe import Probe
 from pymc_mixbf._declare.same_data import Seen, check_same_data
+from pymc_mixbf._declare.support import bound_missing_data
 from pymc_mixbf._declare.transforms import repair_transforms
 from pymc_mixbf._records import Candidate
 
@@ -34,7 +35,9 @@ def declare(
         check_structure(name, item.model)
 
     with no_compiler(), pm.Model(model=None):
-        probed = [_probed(name, item) for name, item in written.items()]
+        copies = {name: private_copy(item.model) for name, item in written.items()}
+        bound_missing_data(copies.values())
+        probed = [_probed(name, copies[name], item.notes) for name, item in written.items()]
         probes = [probe for probe, _ in probed]
         shared = (*shared, *(name for candidate in ready for name in candidate.improper))
         sharing.check_names(shared, probes, ready)
@@ -56,11 +59,10 @@ def declare(
     ]
 
 
-def _probed(name: str, built: Built) -> tuple[Probe, list[str]]:
-    model = private_copy(built.model)
+def _probed(name: str, model: PrivateModel, earlier: tuple[str, ...]) -> tuple[Probe, list[str]]:
     repairs = repair_transforms(name, model)
     probe, notes = probe_density(name, model)
-    return probe, [*built.notes, *repairs, *notes]
+    return probe, [*earlier, *repairs, *notes]
 
 
 def _candidate(probe: Probe, notes: list[str], shared: tuple[str, ...]) -> Candidate:

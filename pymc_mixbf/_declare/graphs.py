@@ -61,11 +61,12 @@ def value_ancestors(
     return walk(outputs, inputs)
 
 
-def conjuncts(condition: Variable) -> Iterator[Variable]:
-    """The tests that must all hold for a condition to."""
-    if op_name(condition) in ("All", "AND", "MakeVector", "DimShuffle", "ScalarFromTensor"):
+def conjuncts(condition: Variable, *, negated: bool = False) -> Iterator[Variable]:
+    """The tests that must all hold for a condition to, or if `negated`, all fail for it to."""
+    joins = ("OR" if negated else "AND", "MakeVector", "DimShuffle", "ScalarFromTensor")
+    if op_name(condition) in joins:
         for part in condition.owner.inputs:
-            yield from conjuncts(part)
+            yield from conjuncts(part, negated=negated)
     else:
         yield condition
 

@@ -89,7 +89,8 @@ def missing_data(
         force only while a model without these data is current. It affects mixing, never the Bayes
         factor. ``None`` learns it from a pilot run.
     lower, upper
-        Inclusive bounds, which may be arrays or depend on other variables.
+        Inclusive bounds, which may be arrays or depend on other variables. Without them, plain
+        fixed bounds, such as those of `pm.logp` of an exponential, are read from the term.
     discrete
         Whether the data are integers, to be summed over. By default, whether `prior` is discrete.
 

@@ -1,0 +1,73 @@
+"""Bambi models as they come."""
+
+import bambi as bmb
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_mixbf as mbf
+from pymc_mixbf._declare import declare
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(2, 1, 40)
+DATA = pd.DataFrame(
+    {
+        "x": X,
+        "y": 0.4 * X + RNG.normal(size=40),
+        "group": np.repeat(list("abcde"), 8),
+        "count": RNG.poisson(3, 40),
+        "answer": RNG.choice(["no", "yes"], 40),
+        "grade": pd.Categorical(RNG.choice(list("abcd"), 40), ordered=True),
+    }
+)
+
+
+def test_a_regression_has_its_exact_evidence_beside_another_form():
+    unit = bmb.Prior("Normal", mu=0, sigma=1)
+    model = bmb.Model("y ~ x", DATA, priors={"Intercept": unit, "x": unit, "sigma": 1})
+    models = {"y ~ x": model, "noise": lambda: pm.Normal("y", observed=DATA["y"])}
+    result = mbf.compare(models, random_seed=1, cores=1, progressbar=False)
+    centred = X - X.mean()  # Bambi puts the intercept's prior at the mean of the predictors
+    exact = stats.multivariate_normal.logpdf(
+        DATA["y"], cov=1 + np.outer(centred, centred) + np.eye(40)
+    )
+    exact -= stats.norm.logpdf(DATA["y"]).sum()
+    assert result.mcse(*models) < 0.001
+    assert result.log_bf(*models) == pytest.approx(exact, abs=4 * result.mcse(*models))
+    assert "default priors" not in repr(result)
+    assert not model.built
+
+
+@pytest.mark.parametrize(
+    ("response", "family"), [("y", "t"), ("count", "negativebinomial"), ("answer", "bernoulli")]
+)
+def test_default_priors_get_a_note(response, family):
+    formulas = [f"{response} ~ 1", f"{response} ~ x + (1|group)"]
+    models = [bmb.Model(formula, DATA, family=family) for formula in formulas]
+    models[0].build()
+    candidates = declare(models, None)
+    assert [c.name for c in candidates] == formulas
+    (note,) = candidates[1].notes
+    assert "default priors for Intercept, x, 1|group" in note
+
+
+@pytest.mark.filterwarnings("ignore:The intercept is omitted")
+def test_ordered_thresholds_are_normalised():
+    models = {f: bmb.Model("grade ~ x", DATA, family=f) for f in ("cumulative", "categorical")}
+    masses = [np.exp(c.log_prior_mass.value) for c in declare(models, None)]
+    assert masses == pytest.approx([0.843, 1], abs=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ x", {"auto_scale": False}, "'Intercept' in model 'y ~ x' has an improper prior"),
+        ("exp(y) ~ x", {}, "different data"),
+        ("exp(y) ~ x", {"family": "poisson"}, "whole number"),
+    ],
+)
+def test_bad_models_are_refused(formula, options, message):
+    with pytest.raises(mbf.ModelError, match=message):
+        declare([bmb.Model(formula, DATA, **options), bmb.Model("y ~ 1", DATA)], None)
