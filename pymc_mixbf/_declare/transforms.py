@@ -1,4 +1,4 @@
-"""Transforms that replace those of PyMC under which a density cannot be integrated."""
+"""Transforms that replace those of PyMC under which a density cannot be integrated, or only slowly."""
 
 from typing import Any
 
@@ -86,6 +86,44 @@ class PartialCorrelations(Transform):
         return ((self.n - self.columns) * _log_sech(value)).sum(axis=-1)
 
 
+class ScalesAndPartials(Transform):
+    """Maps log standard deviations and partial correlations onto packed Cholesky factors.
+
+    Under an LKJ prior these are independent. PyMC's own coordinates form a funnel.
+    """
+
+    name = "scales"
+    ndim_supp = 1
+
+    def __init__(self, n: int) -> None:
+        self.n = n
+        self.rows, self.columns = np.tril_indices(n)
+        self.diagonal = self.rows == self.columns
+
+    def _before(self, entries: Variable) -> Variable:
+        """For each entry, the sum of those to its left in its row."""
+        empty = pt.zeros((*tuple(entries.shape)[:-1], self.n, self.n + 1))
+        sums = pt.cumsum(empty[..., self.rows, self.columns + 1].set(entries), axis=-1)
+        return sums[..., self.rows, self.columns]
+
+    def _row_ends(self, entries: Variable) -> Variable:
+        return entries[..., np.flatnonzero(self.diagonal)[self.rows]]
+
+    def forward(self, value: Variable, *inputs: Variable) -> Variable:
+        through = self._before(value**2) + value**2
+        variance = self._row_ends(through)
+        partial = pt.arcsinh(value / pt.sqrt(variance - through + self.diagonal))
+        return pt.switch(self.diagonal, pt.log(variance) / 2, partial)
+
+    def backward(self, value: Variable, *inputs: Variable) -> Variable:
+        left = pt.exp(self._row_ends(value) + self._before(_log_sech(value)))
+        return left * pt.switch(self.diagonal, 1.0, pt.tanh(value))
+
+    def log_jac_det(self, value: Variable, *inputs: Variable) -> Variable:
+        scales = (self.rows + 1) * self.diagonal * value
+        return (scales + (self.rows - self.columns) * _log_sech(value)).sum(axis=-1)
+
+
 def _log_sech(x: Variable) -> Variable:
     return np.log(2) + x - pt.softplus(2 * x)
 
@@ -95,6 +133,7 @@ def repair_transforms(name: str, model: PrivateModel) -> list[str]:
     notes = []
     for rv in model.free_RVs:
         parts = links(model.rvs_to_transforms[rv])
+        kinds = [type(part).__name__ for part in parts]
         if any(isinstance(part, CircularTransform) for part in parts):
             turn = OneTurn(centred=len(parts) == 1 and isinstance(rv.owner.op, pm.VonMises))
             parts = [turn if isinstance(part, CircularTransform) else part for part in parts]
@@ -103,13 +142,15 @@ def repair_transforms(name: str, model: PrivateModel) -> list[str]:
                 f"The angle '{rv.name}' in model '{name}' is integrated over one turn, since its "
                 "prior has the same mass again on every other."
             )
-        elif _is_in_a_cube(rv, parts):
+        elif _is_in_a_cube(rv, kinds):
             n = int(evaluate([rv.owner.inputs[-2]])[0].item())
             model.set_transform(rv, PartialCorrelations(n))
+        elif op_name(rv) == "_LKJCholeskyCovRV" and kinds == ["CholeskyCovPacked"]:
+            n = int(evaluate([rv.owner.inputs[-3]])[0].item())
+            model.set_transform(rv, ScalesAndPartials(n))
     return notes
 
 
-def _is_in_a_cube(rv: Variable, parts: list[Transform]) -> bool:
-    kinds = [type(part).__name__ for part in parts]
+def _is_in_a_cube(rv: Variable, kinds: list[str]) -> bool:
     triangle = op_name(rv) == "LKJCorrRV" and rv.owner.op.ndim_supp == 1
     return triangle and kinds in ([], ["MultivariateIntervalTransform"])

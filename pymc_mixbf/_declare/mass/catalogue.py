@@ -21,7 +21,7 @@ from pymc_mixbf._declare.graphs import (
     random_op,
     value_ancestors,
 )
-from pymc_mixbf._declare.transforms import OneTurn, PartialCorrelations
+from pymc_mixbf._declare.transforms import OneTurn, PartialCorrelations, ScalesAndPartials
 
 # Their densities lack a constant, or have a wrong one, in some version of PyMC.
 MISNORMALISED = {"LKJCorrRV", "_LKJCholeskyCovRV", "CARRV", "ICARRV"}
@@ -109,7 +109,7 @@ def default_transform(rv: Variable) -> Transform | None:
 
 def is_default(rv: Variable, transform: Transform) -> bool:
     """Whether `transform` is the one that PyMC chose, or replaces it, to cover all the support."""
-    if isinstance(transform, PartialCorrelations):
+    if isinstance(transform, PartialCorrelations | ScalesAndPartials):
         return True
     default = default_transform(rv)
     if isinstance(default, CircularTransform):
