@@ -72,9 +72,11 @@ def plot_diagnostics(outcome: Outcome) -> Any:
     labels = [wrapped(evidence.names[i]) for i in order]
     size = 9.5 + _label_width(labels), max(3.6, 1.4 + _rows_height(labels))
     axes = left, right = subplots(1, 2, figsize=size, width_ratios=[3, 2])
-    for row, i in enumerate(order):
-        if np.isnan(evidence.log_marginal[i]):
+    components = trace["posterior"]["component"].to_numpy().tolist()  # without those that failed
+    for row, name in enumerate(evidence.names[i] for i in order):
+        if name not in components:
             continue
+        i = components.index(name)
         color = f"C{row}"
         style = ["-", "--", ":", "-."][row // 10 % 4]  # the colours repeat after ten
         running = running_estimate(trace, i)

@@ -21,8 +21,10 @@ class Running:
 
 def running_estimate(trace: Groups, component: int) -> Running:
     """From the proposals if the trace has them, otherwise from the weights of the chains."""
+    width = 1  # how many draws each term is the mean of
     if "proposals" in trace:
-        log_ratio = trace["proposals"]["log_ratio"].isel(component=component)
+        proposals = trace["proposals"].isel(component=component)
+        log_ratio, width = proposals["log_ratio"], int(proposals.get("pooled", 1))
         terms = log_ratio.dropna("proposal").transpose("replicate", "proposal").to_numpy()
         # Sobol points are balanced only in runs of a power of two.
         lengths = 2 ** np.arange(1, terms.shape[1].bit_length())
@@ -40,7 +42,7 @@ def running_estimate(trace: Groups, component: int) -> Running:
     error = None
     if "proposals" in trace:
         error = means.std(axis=0, ddof=1) / np.sqrt(len(terms)) / pooled
-    return Running(lengths * len(terms), np.log(pooled), error)
+    return Running(lengths * len(terms) * width, np.log(pooled), error)
 
 
 def weight_quantiles(trace: Groups, component: int, levels: FloatArray) -> FloatArray:

@@ -1,0 +1,116 @@
+"""What a user does with a real comparison, against closed forms."""
+
+import subprocess
+import sys
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+from results.regressions import (
+    COVARIATES,
+    DATA,
+    ROWS,
+    SAVED,
+    compared,
+    design,
+    exact_log_marginal,
+    exact_mean,
+    regression,
+)
+from scipy.special import logsumexp, softmax
+
+import pymc_mixbf as mbf
+
+FULL = "y ~ a + b"
+GROUPS = {c: [name for name, terms in COVARIATES.items() if c in terms] for c in "ab"}
+LOG_MARGINAL = np.array([exact_log_marginal(name) for name in COVARIATES])
+
+
+@pytest.fixture(scope="module")
+def result():
+    return compared()
+
+
+def assert_evidence(result):
+    for name, exact in zip(COVARIATES, LOG_MARGINAL, strict=True):
+        error = result.summary().loc[name, "log_marginal_mcse"]
+        assert error < 0.002
+        assert result.log_marginal[name] == pytest.approx(exact, abs=4 * error + 1e-9)
+
+
+def assert_mean(draws, exact, largest_error):
+    error = np.asarray(az.mcse(draws.to_numpy())).item()
+    assert error < largest_error
+    assert float(draws.mean()) == pytest.approx(exact, abs=4 * error)
+
+
+def test_a_posterior_is_in_the_models_own_terms(result):
+    trace = result.posterior(FULL)
+    assert list(az.summary(trace, var_names=["coef"]).index) == ["coef[a]", "coef[b]"]
+    assert trace.posterior["mean"].dims == ("chain", "draw", "row")
+    assert trace.posterior["row"].to_numpy().tolist() == list(ROWS + 100)
+    for term, exact in exact_mean(FULL).items():
+        assert_mean(trace.posterior["coef"].sel(term=term), exact, 0.01)
+
+
+def test_a_posterior_predicts(result):
+    predicted = pm.sample_posterior_predictive(
+        result.posterior(FULL), regression(["a", "b"]), random_seed=1, progressbar=False
+    ).posterior_predictive["y"]
+    exact = design(["a", "b"], DATA) @ list(exact_mean(FULL).values())
+    assert_mean(predicted.sel(row=102), exact[2], 0.03)
+
+
+@pytest.mark.parametrize("prior", [[1, 1, 1, 1], [50, 1, 20, 1]])
+def test_averaged_coefficients(result, prior):
+    probability = softmax(LOG_MARGINAL + np.log(prior))
+    coef = result.averaged("coef", fill=0, prior=prior).posterior["coef"]
+    for term in "ab":
+        exact = probability @ [exact_mean(name).get(term, 0) for name in COVARIATES]
+        assert_mean(coef.sel(term=term), exact, 0.01)
+
+
+def test_inclusion_at_log_bayes_factors_in_the_thousands():
+    data = {**DATA, "y": DATA["y"] + 30 * DATA["a"]}
+    table = compared(data, draws=250).inclusion(GROUPS)
+    exact = np.array([exact_log_marginal(name, data) for name in COVARIATES])
+    for label, names in GROUPS.items():
+        inside = np.isin(list(COVARIATES), names)
+        log_bf, error = table.loc[label, ["log_bf", "mcse"]]
+        assert error < 0.002
+        expected = logsumexp(exact[inside]) - logsumexp(exact[~inside])
+        assert log_bf == pytest.approx(expected, abs=4 * error + 1e-9)
+    assert table.loc["a", "log_bf"] > 3000
+
+
+def test_the_diagnostics_plot_counts_every_proposal(result):
+    plt.switch_backend("agg")
+    running, _ = result.plot_diagnostics()
+    plt.close("all")
+    best = result.summary().index[0]
+    count, deviation = running.lines[0].get_data()
+    assert count[-1] == result.diagnostics.loc[best, "proposals"]
+    assert deviation[-1] == pytest.approx(0, abs=1e-12)
+
+
+def test_a_file_opens_in_a_new_process(result, tmp_path):
+    result.save(tmp_path / "result.nc")
+    script = (
+        "import pymc_mixbf as mbf; r = mbf.load('result.nc')\n"
+        f"print(r.log_bf({FULL!r}, 'y ~ 0'), float(r.posterior({FULL!r}).posterior.coef.sum()))"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    expected = result.log_bf(FULL, "y ~ 0"), float(result.posterior(FULL).posterior.coef.sum())
+    assert tuple(map(float, printed.split())) == expected
+
+
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+def test_files_from_either_stack_open(stack):
+    loaded = mbf.load(SAVED / f"version1_{stack}.nc")
+    assert loaded.reliable
+    assert_evidence(loaded)
+    assert loaded.probabilities().loc[FULL, "prior"] == pytest.approx(0.4)
+    assert_mean(loaded.posterior(FULL).posterior["coef"].sel(term="a"), exact_mean(FULL)["a"], 0.05)
+    assert len(az.summary(loaded.trace, var_names=["alpha"])) == len(COVARIATES) + 1
