@@ -5,14 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_mixbf._align.affine import fit_affine
-from pymc_mixbf._align.density import Target
+from pymc_mixbf._align.density import Target, without_nan
 from pymc_mixbf._align.hamiltonian import Pilot
 from pymc_mixbf._align.modes import Modes
 from pymc_mixbf._align.trial import Trial, power_of_two
-from pymc_mixbf._estimate.ratios import normalised, tempered
+from pymc_mixbf._estimate.ratios import log_sum, normalised, tempered
 
 BEYOND_REACH = 5.0  # log of posterior over proposal density
 _MOST_GROWN = 6
+_TAILS = (0.1, 0.25, 0.5, 1.0, 2.0, 4.0)
+_HARMLESS_RATIO = 2.0
 
 
 def trial_size(target: Target, modes: Modes) -> int:
@@ -67,6 +69,30 @@ def grown(target: Target, trial: Trial, rng: np.random.Generator) -> Trial:
         if current.efficiency > 0.9 * best.efficiency:
             best = current
     return best
+
+
+def with_best_tails(target: Target, trial: Trial, rng: np.random.Generator) -> Trial:
+    """The lightest tails that keep the ratios low, as seen from points with heavy ones.
+
+    Heavier tails than the posterior needs waste points. Lighter ones give rare large ratios,
+    which make the error both larger and harder to estimate.
+    """
+    modes = modes_of(trial)
+    size = power_of_two(0.03 / (target.cost + 6 * modes.cost), len(trial.x), 8192)
+    x, log_wide = modes.with_tails(6).draw(size, [rng])
+    logp = target.logp(x)
+    mass = normalised(without_nan(logp - log_wide))
+    matters = mass > 1e-7
+    tops, spreads = [], []
+    for factor in _TAILS:
+        log_density = modes.with_tails(factor).log_density(x)
+        level = log_sum(without_nan(logp - log_wide)) - log_sum(without_nan(log_density - log_wide))
+        ratio = np.exp(logp - log_density - level)[matters]
+        tops.append(ratio.max())
+        spreads.append(mass[matters] @ ratio)
+    top = np.where(np.array(spreads) < 1.5 * min(spreads), tops, np.inf)
+    best = _TAILS[int(np.argmax(top <= max(_HARMLESS_RATIO, 1.2 * top.min())))]
+    return replace(trial, proposal=modes.with_tails(best))
 
 
 def from_pilot(target: Target, pilot: Pilot, rng: np.random.Generator) -> Trial:

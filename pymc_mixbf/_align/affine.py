@@ -171,11 +171,18 @@ def _low_rank(spread: FloatArray, slope: FloatArray | None, count: float, guess:
     return Shape(scale, basis @ axes[:, clear], np.sqrt(variance[clear]))
 
 
+def _without_outliers(x: FloatArray, weight: FloatArray) -> FloatArray:
+    """A few draws from a Cauchy tail would set the axes. The warp alone should see them."""
+    low, high = np.quantile(x, [0.16, 0.84], axis=0, weights=weight, method="inverted_cdf")
+    inner = weight * (np.abs(x - (low + high) / 2) <= 3 * (high - low)).all(axis=1)
+    return inner / inner.sum() if inner.sum() > 0.5 else weight
+
+
 def fit_affine(
     x: FloatArray, weight: FloatArray, score: FloatArray | None, guess: Shape
 ) -> AffineMap:
     """The map for draws whose weights sum to one."""
-    centre, shape = fit_shape(x, weight, score, guess)
+    centre, shape = fit_shape(x, _without_outliers(x, weight), score, guess)
     fitted = AffineMap.normal(centre, shape)
     if 1 / (weight @ weight) < (30 if score is not None else 20 + 10 * len(centre)):
         return fitted

@@ -14,7 +14,7 @@ from pymc_mixbf._align.trial import Trial, power_of_two
 from pymc_mixbf._estimate.ratios import log_sum, normalised, tempered
 from pymc_mixbf._records import BoolArray, FloatArray
 
-_MOST_SECONDS = 0.06  # nominal, for one point
+_MOST_SECONDS = 0.04  # nominal, for one point
 _KERNELS = 32
 
 

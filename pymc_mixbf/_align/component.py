@@ -1,16 +1,18 @@
 """A PyMC model with its fitted proposal: one component of the hypermodel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
+from pymc_mixbf._align.compressed import Compressed
 from pymc_mixbf._align.density import Density, Target, without_nan
 from pymc_mixbf._align.fit import Fit, fit
 from pymc_mixbf._align.hamiltonian import Kernel
 from pymc_mixbf._align.posterior import posterior_groups
+from pymc_mixbf._align.relaxed import Relaxed
 from pymc_mixbf._align.search import starting_points
 from pymc_mixbf._align.summed import Summed, Terms, Window
 from pymc_mixbf._align.symbolic import log_ratio_graph
@@ -43,7 +45,7 @@ class AlignedModel:
 
     @property
     def description(self) -> str:
-        summed = "" if self.target is self.density else ", discrete variables summed out"
+        summed = ", discrete variables summed out" * isinstance(self.target, Summed)
         return self.fit.trial.proposal.description + summed
 
     @property
@@ -116,8 +118,32 @@ def align(name: str, model: pm.Model, rng: np.random.Generator) -> AlignedModel:
     with np.errstate(all="ignore"):
         density = Density(model, rng, _PRIOR_DRAWS)
         summed = _summed(density, rng) if density.discrete.any() else None
-        target, fitted = summed or (density, fit(density, density.layout.start, density.prior, rng))
+        target, fitted = summed or _unsummed(density, rng)
+        if fitted.affine is not None and not fitted.warnings:
+            target, fitted = _with_short_tails(target, fitted, rng)
     return AlignedModel(name, model, density, target, fitted)
+
+
+def _with_short_tails(target: Target, fitted: Fit, rng: np.random.Generator) -> tuple[Target, Fit]:
+    """Fit again if the posterior has power-law tails, which no proposal here would cover."""
+    draws = fitted.trial.resampled(256, rng)
+    compressed = Compressed.if_needed(target, draws)
+    if compressed is None:
+        return target, fitted
+    starts = compressed.compress(draws)
+    refitted = fit(compressed, starts[0], starts, rng)
+    sound = refitted.trial.efficiency > 0.3 * fitted.trial.efficiency and not refitted.warnings
+    whole = refitted.trial.log_marginal > fitted.trial.log_marginal - 0.1
+    return (compressed, refitted) if sound and whole else (target, fitted)
+
+
+def _unsummed(density: Density, rng: np.random.Generator) -> tuple[Target, Fit]:
+    start, prior = density.layout.start, density.prior
+    if not (density.discrete.any() and Relaxed.suits(density)):
+        return density, fit(density, start, prior, rng)
+    target = Relaxed(density)
+    fitted = fit(target, target.relax(start), target.relax(prior), rng, smooth=False)
+    return target, replace(fitted, affine=None)
 
 
 def _summed(density: Density, rng: np.random.Generator) -> tuple[Summed, Fit] | None:

@@ -11,7 +11,7 @@ from pymc_mixbf._align.density import Target
 from pymc_mixbf._align.hamiltonian import Kernel, Pilot, run_pilot
 from pymc_mixbf._align.hierarchy import fit_conditional
 from pymc_mixbf._align.modes import Modes
-from pymc_mixbf._align.search import NoDensity, search, starting_points
+from pymc_mixbf._align.search import NoDensity, Search, search, starting_points
 from pymc_mixbf._align.trial import NoParameters, Trial, power_of_two
 from pymc_mixbf._records import FloatArray
 
@@ -33,15 +33,21 @@ class Fit:
     warnings: tuple[str, ...] = ()
 
 
-def fit(target: Target, initial: FloatArray, prior: FloatArray, rng: np.random.Generator) -> Fit:
-    """`prior` holds draws from the prior, from which the search for modes starts."""
+def fit(
+    target: Target,
+    initial: FloatArray,
+    prior: FloatArray,
+    rng: np.random.Generator,
+    smooth: bool = True,
+) -> Fit:
+    """`prior` holds draws from the prior. Newton's method is used only on a `smooth` density."""
     if not target.dimension:
         return _fit_constant(target, rng)
     starts, scale = starting_points(target, initial, prior, rng)
     if target.discrete.any():
         return _fit_discrete(target, starts, scale, rng)
 
-    found = search(target, starts, scale)
+    found = search(target, starts, scale) if smooth else Search(None, starts[:0])
     first = None if found.modes is None else adapt.refined(target, found.modes, rng)
     shape = Shape.diagonal(np.minimum(scale, 1))
     if first is not None:
@@ -49,15 +55,16 @@ def fit(target: Target, initial: FloatArray, prior: FloatArray, rng: np.random.G
         high = logp > np.quantile(target.logp(first.resampled(64, rng)), 0.1) - 10
         loose = found.loose[high & (first.excess(found.loose, logp) > adapt.BEYOND_REACH)]
         if first.efficiency > _GOOD and not len(loose):
-            return Fit(first, modes, Kernel.for_normal(modes.main.shape), found.warnings)
+            kernel = Kernel.for_normal(modes.main.shape)
+            return Fit(adapt.with_best_tails(target, first, rng), modes, kernel, found.warnings)
         if first.efficiency > 0.02:
             shape = modes.main.shape
             starts = np.concatenate([loose[:4], first.resampled(32, rng)])
 
     for effort in (1, 4):
         pilot = run_pilot(target, _chain_starts(target, starts), shape, effort, rng)
-        trial, affine = _best(target, first, pilot, rng)
-        reached = adapt.chain_excess(trial, pilot).max() < adapt.BEYOND_REACH
+        trial, affine = _best(target, first, pilot, rng, smooth)
+        reached = not _unreached(target, trial, pilot)
         if trial.efficiency > _USABLE and reached:
             return Fit(trial, affine, pilot.kernel, found.warnings)
         starts, shape = pilot.x[-1], pilot.kernel.shape
@@ -66,7 +73,7 @@ def fit(target: Target, initial: FloatArray, prior: FloatArray, rng: np.random.G
     annealed = fit_annealed(target, _base(target, pilot, affine, several), pilot.kernel, rng)
     if annealed.efficiency > trial.efficiency or not reached:
         trial = annealed
-    return Fit(trial, affine, pilot.kernel, (*found.warnings, *_unreached(trial, pilot)))
+    return Fit(trial, affine, pilot.kernel, (*found.warnings, *_unreached(target, trial, pilot)))
 
 
 def _fit_constant(target: Target, rng: np.random.Generator) -> Fit:
@@ -81,12 +88,16 @@ def _chain_starts(target: Target, starts: FloatArray) -> FloatArray:
     return starts[np.arange(count) % len(starts)]
 
 
-def _unreached(trial: Trial, pilot: Pilot) -> list[str]:
-    return [_BEYOND] if adapt.chain_excess(trial, pilot).max() > adapt.BEYOND_REACH else []
+def _unreached(target: Target, trial: Trial, pilot: Pilot) -> list[str]:
+    """A few chains that lag far below the posterior's density are merely stuck."""
+    beyond = adapt.chain_excess(trial, pilot) > adapt.BEYOND_REACH
+    typical = target.logp(trial.resampled(32, np.random.default_rng(0)))
+    high = np.median(pilot.logp, axis=0) > np.quantile(typical, 0.1) - 3
+    return [_BEYOND] if (beyond & high).any() or beyond.mean() > 0.4 else []
 
 
 def _best(
-    target: Target, first: Trial | None, pilot: Pilot, rng: np.random.Generator
+    target: Target, first: Trial | None, pilot: Pilot, rng: np.random.Generator, smooth: bool
 ) -> tuple[Trial, Modes]:
     """The proposal that gives the most precision for its cost, and the best affine one."""
     held_out = pilot.half(1)
@@ -103,23 +114,28 @@ def _best(
         several = len(adapt.modes_of(first).maps) > 1 and first.efficiency > 0.02
         affine = first if several else min(first, affine, key=loss)
     modes = adapt.modes_of(affine)
-    conditional = _conditional(target, pilot, affine, rng)
-    # Its ratios vary mostly with a few coordinates, which Sobol points integrate very well.
-    if conditional and conditional.efficiency > _USABLE and not _unreached(conditional, pilot):
-        if affine.efficiency < 0.5 or loss(conditional) < 30 * loss(affine):
+    conditional = _conditional(target, pilot, affine, rng) if smooth else None
+    if conditional and conditional.efficiency > _USABLE:
+        # Its ratios vary mostly with a few coordinates, which Sobol points integrate very well.
+        better = affine.efficiency < 0.5 or loss(conditional) < 30 * loss(affine)
+        if better and not _unreached(target, conditional, pilot):
             return conditional, modes
     affine = adapt.covering(target, affine, pilot, rng)
     if target.dimension <= _FEW_DIMENSIONS and len(modes.maps) <= 8:
         affine = adapt.grown(target, affine, rng)
-    best = conditional if conditional and affine.efficiency < _USABLE else affine
-    return best, adapt.modes_of(affine)
+    if conditional and affine.efficiency < _USABLE:
+        return conditional, adapt.modes_of(affine)
+    return adapt.with_best_tails(target, affine, rng), adapt.modes_of(affine)
 
 
 def _conditional(
     target: Target, pilot: Pilot, affine: Trial, rng: np.random.Generator
 ) -> Trial | None:
     """A conditional proposal, if there is one that fits as well as `affine` and misses no mode."""
-    proposal = fit_conditional(target, pilot.half(0), rng) if target.dimension > 1 else None
+    if target.dimension == 1:
+        return None
+    # Nominal seconds that one Newton step may take: few, if the affine map will do.
+    proposal = fit_conditional(target, pilot.half(0), 3e-4 if affine.efficiency > 0.4 else 0.5, rng)
     if proposal is None:
         return None
     size = power_of_two(0.05 / proposal.cost, max(256, 32 * proposal.group), 2048)
@@ -146,4 +162,4 @@ def _fit_discrete(
     pilot = run_pilot(target, starts[np.arange(64) % len(starts)], shape, 2, rng)
     base = Base.fitted(pilot.x.reshape(-1, target.dimension), None, target.discrete)
     trial = fit_annealed(target, base, pilot.kernel, rng)
-    return Fit(trial, None, pilot.kernel, tuple(_unreached(trial, pilot)))
+    return Fit(trial, None, pilot.kernel, tuple(_unreached(target, trial, pilot)))

@@ -9,6 +9,7 @@ from pymc_mixbf._align.density import Target
 from pymc_mixbf._records import FloatArray
 
 _LEAPS = 4
+_JUMPS = 8  # the fewest in a sweep of the discrete coordinates
 
 
 @dataclass
@@ -64,8 +65,10 @@ class Kernel:
     @staticmethod
     def cost(target: Target) -> float:
         """Nominal seconds for one move of one point."""
-        gradients = (_LEAPS + 1) * (target.gradient_cost + 3e-8 * target.dimension)
-        return gradients + target.discrete.sum() * (target.cost + 1e-8 * target.dimension)
+        call = 1.5e-6  # a point's share of the fixed cost of an evaluation
+        gradients = (_LEAPS + 1) * (target.gradient_cost + call + 3e-8 * target.dimension)
+        jumps = max(_JUMPS, target.discrete.sum()) * target.discrete.any()
+        return gradients + jumps * (target.cost + call + 3e-8 * target.dimension)
 
     def move(
         self, target: Target, x: FloatArray, moves: int, rng: np.random.Generator
@@ -84,7 +87,7 @@ def _sweep(target: Target, chains: Chains, scale: FloatArray, rng: np.random.Gen
     """Metropolis steps in each discrete coordinate, of lengths from one to several `scale`."""
     x, logp, n = chains.x, chains.logp, len(chains.x)
     coordinates = np.flatnonzero(target.discrete)
-    for j in rng.permutation(np.tile(coordinates, max(1, 8 // len(coordinates)))):
+    for j in rng.permutation(np.tile(coordinates, max(1, _JUMPS // len(coordinates)))):
         proposed = x.copy()
         length = np.floor(max(2.0, 4 * scale[j]) ** rng.random(n))
         proposed[:, j] += rng.choice([-1, 1], n) * length

@@ -11,12 +11,11 @@ from pymc_mixbf._align.conditional import Conditional, Inner
 from pymc_mixbf._align.density import Target
 from pymc_mixbf._align.hamiltonian import Chains
 from pymc_mixbf._align.modes import Modes
-from pymc_mixbf._align.newton import coupling, solver_for
+from pymc_mixbf._align.newton import Solver, coupling, solver_for
 from pymc_mixbf._estimate.ratios import efficiency, log_mean, normalised, tempered
 from pymc_mixbf._records import FloatArray, IntArray
 
 _MOST_OUTER = 24
-_MOST_SECONDS = 0.5  # nominal, for one Newton step at one point
 _GOOD_ENOUGH = 0.03  # variance of the log ratios that share an outer point
 
 
@@ -60,15 +59,8 @@ def _log_ratios(inner: Inner, s: FloatArray, points: int, rng: np.random.Generat
     return np.where(np.isnan(log_ratio), -np.inf, log_ratio)
 
 
-def anchored(
-    target: Target, outer: IntArray, x: FloatArray, scale: FloatArray, pattern: Any
-) -> Inner | None:
-    """An inner approximation started from the points `x`, if it can be afforded and found."""
-    free = np.ones(target.dimension, dtype=bool)
-    free[outer] = False
-    solver = solver_for(target, free, pattern)
-    if solver.pass_cost > _MOST_SECONDS:
-        return None
+def anchored(solver: Solver, outer: IntArray, x: FloatArray, scale: FloatArray) -> Inner | None:
+    """An inner approximation started from the points `x`, if its modes can be found."""
     anchors = solver.start(x[: max(2, 4_000_000 // solver.elements)], scale)
     converged = solver.solve(anchors, passes=20, tolerance=0.01)[1]
     return Inner(solver, outer, anchors[converged], 0) if converged.mean() >= 0.5 else None
@@ -98,7 +90,9 @@ def group_size(inner: Inner, variance: float) -> int:
     return int(2 ** np.clip(np.round(np.log2(max(wanted, 1))), 1, 8))
 
 
-def fit_conditional(target: Target, draws: Chains, rng: np.random.Generator) -> Conditional | None:
+def fit_conditional(
+    target: Target, draws: Chains, most_seconds: float, rng: np.random.Generator
+) -> Conditional | None:
     """A conditional proposal, from rough posterior draws, or None if no coordinate suits."""
     scale = 1 / np.maximum(draws.gradient.std(axis=0), 1e-12)
     scale = np.minimum(scale, np.maximum(draws.x.std(axis=0), 1e-3 * scale))
@@ -106,7 +100,8 @@ def fit_conditional(target: Target, draws: Chains, rng: np.random.Generator) -> 
     pattern = coupling(target, x[0], scale)
     best, least = None, np.inf
     for outer in _choices(target, _influence(target, draws, rng)):
-        if inner := anchored(target, outer, x, scale, pattern):
+        solver = solver_for(target, ~np.isin(np.arange(target.dimension), outer), pattern)
+        if solver.pass_cost < most_seconds and (inner := anchored(solver, outer, x, scale)):
             inner, variance = with_best_warp(inner, rng)
             if variance < 0.6 * least - _GOOD_ENOUGH:
                 best, least = inner, variance

@@ -78,18 +78,12 @@ class Modes:
             if used.any() and 1 / (own @ own) > 8:
                 mode = fit_affine(x[used], own[used] / own[used].sum(), scores, mode.shape)
             maps.append(mode)
-        return Modes.of(maps, masses)._with_best_tail(x, weight)
+        return Modes.of(maps, masses)
 
-    def _with_best_tail(self, x: FloatArray, weight: FloatArray) -> "Modes":
-        """Heavier tails than usual, if the draws are likelier under them."""
-        usual, best, likelihood = usual_tail(x.shape[1]), self, -np.inf
-        for factor in (1, 2, 4):
-            tried = replace(self, maps=tuple(replace(m, tail=usual * factor) for m in self.maps))
-            value = weight @ np.maximum(tried.log_density(x), -1e6)
-            if value < likelihood:
-                break
-            best, likelihood = tried, value
-        return best
+    def with_tails(self, factor: float) -> "Modes":
+        """With this multiple of the usual tail weight."""
+        tail = factor * usual_tail(len(self.main.centre))
+        return replace(self, maps=tuple(replace(mode, tail=tail) for mode in self.maps))
 
     def grown(self, x: FloatArray, log_ratio: FloatArray, weight: FloatArray) -> "Modes":
         """With one more map, around the draw that the present ones serve worst."""

@@ -49,8 +49,9 @@ _KERNELS: dict[str, Kernel] = {
 }
 # Rough nanoseconds an element, where that is well above the one that arithmetic takes.
 _NANOSECONDS = {
-    **dict.fromkeys(["Exp", "Log", "Sigmoid", "Expm1", "Log1p"], 5.0),
-    **dict.fromkeys(["Softplus", "Pow", "Tanh", "Sin", "Cos", "Erf", "Erfc", "Erfcx"], 14.0),
+    **dict.fromkeys(["Exp", "Log", "Expm1", "Log1p"], 2.0),
+    **dict.fromkeys(["Sigmoid", "Softplus"], 5.0),
+    **dict.fromkeys(["Pow", "Tanh", "Sin", "Cos", "Erf", "Erfc", "Erfcx"], 14.0),
     **dict.fromkeys(["GammaLn", "Psi", "Log1mexp", "Erfinv", "Erfcinv"], 25.0),
     **dict.fromkeys(["GammaInc", "GammaIncC", "BetaInc", "TriGamma", "PolyGamma", "Ive"], 200.0),
 }

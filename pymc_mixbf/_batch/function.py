@@ -16,7 +16,7 @@ from pymc_mixbf._workers import checkpoint
 
 _CHUNK_ELEMENTS = 1 << 15  # so that the arrays in use stay in the processor's cache
 _CALL_SECONDS = 6e-6
-_SECONDS_PER_NANOSECOND = 2.5e-9  # operation counts leave out allocation and broadcasting
+_SECONDS_PER_NANOSECOND = 1.3e-9  # operation counts leave out allocation and broadcasting
 _COMPILED_NANOSECONDS = 40_000.0
 
 

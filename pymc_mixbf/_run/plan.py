@@ -7,7 +7,7 @@ from pymc_mixbf._estimate.tally import Tally
 from pymc_mixbf._run.pilot import REPLICATES, Pilot
 
 # By default a model gets the most that any row allows: (error worth having, work worth spending).
-_LEVELS = ((1e-6, 0.5), (0.003, 3.0), (0.01, 15.0), (0.025, 90.0))
+_LEVELS = ((1e-6, 0.5), (0.003, 3.0), (0.01, 15.0), (0.025, 60.0))
 _USUAL_DRAWS = 4000
 _LEAST = 8
 _MOST = 1 << 22

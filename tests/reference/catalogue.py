@@ -1,0 +1,17 @@
+"""Every problem with an exact answer, by name."""
+
+from tests.reference.awkward import AWKWARD
+from tests.reference.hierarchical import HIERARCHICAL
+from tests.reference.problems import PROBLEMS, TRUTH
+
+SETS = {"reference": list(PROBLEMS), "hierarchical": list(HIERARCHICAL), "awkward": list(AWKWARD)}
+
+
+def problem(name):
+    """The models, their data, and each one's exact log marginal likelihood."""
+    if name in PROBLEMS:
+        return *PROBLEMS[name](), TRUTH[name]
+    if name in HIERARCHICAL:
+        return HIERARCHICAL[name]()
+    model, truth = AWKWARD[name]()
+    return {name: model, "constant": lambda _: -1.0}, None, {name: truth, "constant": -1.0}
