@@ -104,11 +104,8 @@ def _assemble(
         pm.Deterministic("log_weight", log_weight, dims="component")
         pm.Deterministic("weight", pt.exp(log_weight), dims="component")
 
-    improper = frozenset(
-        own[name] for part, own in zip(parts, variables, strict=True) for name in part.improper
-    )
     model._mixbf_layout = Layout(
-        tuple(parts), variables, missing, improper, log_terms, log_offset, prior, aligned, balanced
+        tuple(parts), variables, missing, log_terms, log_offset, prior, aligned, balanced
     )
     return model
 

@@ -35,7 +35,6 @@ class Part:
     draws: Point  # posterior draws, along a leading axis, to start from and to learn from
     # Missing data, with the prior that they have in other models, or None to learn it.
     missing: Mapping[str, Any] = field(default_factory=dict)
-    improper: frozenset[str] = frozenset()
     log_prior_mass: float = 0.0  # of the distributions that its variables follow while idle
 
 
@@ -54,7 +53,6 @@ class Layout:
     parts: tuple[Part, ...]
     variables: tuple[dict[str, TensorVariable], ...]  # for each part: own name -> the hypermodel's
     missing: Mapping[TensorVariable, MissingPrior]
-    improper: frozenset[TensorVariable]
     log_terms: TensorVariable
     log_offset: FloatArray
     alpha: AlphaPrior
@@ -65,6 +63,12 @@ class Layout:
     @property
     def labels(self) -> list[str]:
         return [part.label for part in self.parts]
+
+    @property
+    def never_idle(self) -> list[TensorVariable]:
+        """The parameters that every component has. Only these can have an improper prior."""
+        parameters = [x for x in self.variables[0].values() if x not in self.missing]
+        return [x for x in parameters if len(self.owners(x)) == len(self.parts)]
 
     def owners(self, variable: TensorVariable) -> frozenset[int]:
         """The components that have this variable. In the others it is idle."""

@@ -76,7 +76,6 @@ def own_part(
         model,
         _unconstrained_draws(model, fit, rng),
         missing=dict.fromkeys(imputed) | dict(candidate.missing),
-        improper=candidate.improper,
         log_prior_mass=_log_idle_mass(candidate, shared),
     )
 

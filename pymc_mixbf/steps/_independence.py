@@ -23,8 +23,8 @@ class Independence(HypermodelStep):
 
     An aligned hypermodel is close to the standard normal, so the proposals are from a Student t
     distribution with slightly heavier tails. With ``align=False`` they are from the priors, and a
-    variable with an improper prior gets PyMC's steps. Each iteration picks among the current point
-    and the proposals by their importance weights, then draws `z` and alpha exactly.
+    parameter that every model shares gets PyMC's steps. Each iteration picks among the current
+    point and the proposals by their importance weights, then draws `z` and alpha exactly.
 
     Parameters
     ----------
@@ -50,18 +50,18 @@ class Independence(HypermodelStep):
             proposals = 8 if layout.aligned else 128
         if not isinstance(proposals, int | np.integer) or proposals < 1:
             raise ValueError(f"proposals must be a positive integer, not {proposals!r}.")
-        proposed = [rv for rv in model.free_RVs if layout.owners(rv) and rv not in layout.improper]
+        common = [] if layout.aligned else layout.never_idle
+        proposed = [rv for rv in model.free_RVs if layout.owners(rv) and rv not in common]
         self._blocks = prior_blocks(model, proposed)
         self._proposed = [name for block in self._blocks for name in block.names]
         self._size = sum(block.size for block in self._blocks)
         # The tails are heavier by about the same amount in any dimension.
         self._freedom = 8.0 + 2.0 * self._size if layout.aligned and self._size else None
-        improper = [model.rvs_to_values[rv] for rv in model.free_RVs if rv in layout.improper]
-        self._sweep = marginal_sweep(model, improper)
+        self._sweep = marginal_sweep(model, [model.rvs_to_values[rv] for rv in common])
         self._proposals = int(proposals)
         # Proposals for many iterations are weighed at once, unless another step moves the target.
         pooled = _POOLED_VALUES // (self._proposals * max(self._size, 1))
-        self._pooled = 1 if improper else max(pooled, 1)
+        self._pooled = 1 if common else max(pooled, 1)
 
         densities = [prior.log_density for prior in layout.missing.values()]
         outputs = [np.log(layout.alpha.mean) + layout.log_terms, pt.as_tensor(sum(densities, 0.0))]
