@@ -41,7 +41,7 @@ def pymc_model(name: str, source: Any) -> pm.Model:
 
 
 def notes(name: str, source: Any) -> tuple[str, ...]:
-    priors = {}
+    priors: dict[str, Any] = {}
     for label, parameter in bambi_parameters(source).items():
         terms = getattr(parameter, "terms", {label: parameter})
         priors |= {key: getattr(term, "prior", None) for key, term in terms.items()}

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.pytensorf import convert_observed_data
 from pytensor.graph.basic import Variable
 
 from pymc_mixbf._compat import PYMC_MODEL
 from pymc_mixbf._declare import bambi_models
-from pymc_mixbf._declare.graphs import has_named_dims, is_discrete
-from pymc_mixbf._declare.observations import require_whole_numbers
+from pymc_mixbf._declare.graphs import has_named_dims
+from pymc_mixbf._declare.observations import watching_counts
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._records import Candidate, SelfDeclaring
 
@@ -66,9 +65,9 @@ def _default_name(source: Any, position: int) -> str:
     if bambi_models.is_bambi(source):
         return bambi_models.formula(source)
     if isinstance(source, functools.partial) and not hasattr(source, "__name__"):
-        settings = [f"{value}" for value in source.args if np.isscalar(value)]
+        settings = [str(value) for value in source.args if np.isscalar(value)]
         settings += [
-            f"{key}={value}" for key, value in source.keywords.items() if np.isscalar(value)
+            f"{key}={value!s}" for key, value in source.keywords.items() if np.isscalar(value)
         ]
         name = _default_name(source.func, position)
         return f"{name}({', '.join(settings)})" if settings else name
@@ -94,20 +93,10 @@ def build(name: str, source: Any, data: Any) -> Built | Candidate:
     )
 
 
-class _Context(pm.Model):
-    """Sees observed counts before PyMC rounds them down."""
-
-    def make_obs_var(self, rv_var: Variable, data: Any, *args: Any, **kwargs: Any) -> Variable:
-        if is_discrete(rv_var) and not isinstance(data, Variable):
-            values = np.ma.compressed(convert_observed_data(data))
-            require_whole_numbers(values, f"'{rv_var.name}'")
-        return super().make_obs_var(rv_var, data, *args, **kwargs)
-
-
 def _run(name: str, function: Callable[..., Any], data: Any) -> Built | Candidate:
     arguments = _arguments(name, function, data)
     try:
-        with _Context(model=None) as model:
+        with watching_counts(), pm.Model(model=None) as model:
             returned = function(*arguments)
     except ModelError as error:
         raise ModelError(f"In model '{name}': {error}") from error

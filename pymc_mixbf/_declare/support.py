@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pymc.logprob.transforms import IntervalTransform
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Variable
@@ -27,6 +28,8 @@ def bound_missing_data(models: Iterable[PrivateModel]) -> None:
     for model in models:
         for rv in filter(is_missing_data, model.free_RVs):
             holders.setdefault(rv.name, []).append((model, rv))
+            if is_discrete(rv) and model.rvs_to_initial_values[rv] is None:
+                _start_inside(model, rv)
     for pairs in holders.values():
         if any(is_discrete(rv) or model.rvs_to_transforms[rv] for model, rv in pairs):
             continue
@@ -35,6 +38,15 @@ def bound_missing_data(models: Iterable[PrivateModel]) -> None:
         if agreed and np.all(first[0] < first[1]) and np.isfinite(first).any():
             for model, rv in pairs:
                 model.set_transform(rv, _Between(*first))
+
+
+def _start_inside(model: PrivateModel, rv: Variable) -> None:
+    """Whole numbers take no transform, but a search for them needs a possible value."""
+    lower, upper = _bounds(model, rv)
+    start = _fixed(support_point(rv))
+    if start is not None and np.any((start < lower) | (start > upper)):
+        inside = np.clip(start, np.floor(lower) + 1, np.ceil(upper) - 1)
+        model.rvs_to_initial_values[rv] = inside.astype(rv.dtype)
 
 
 def _bounds(model: PrivateModel, rv: Variable) -> np.ndarray:

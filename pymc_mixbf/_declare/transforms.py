@@ -1,4 +1,4 @@
-"""Transforms that replace those of PyMC under which a density cannot be integrated, or only slowly."""
+"""Replacements for transforms under which a density is hard or impossible to integrate."""
 
 from typing import Any
 

@@ -142,21 +142,25 @@ def test_a_normalised_prior_raises_no_alarm(prior):
     assert (found.log_prior_mass.value, found.notes, found.warnings) == (0, (), ())
 
 
-UNUSED = [
-    *(MASSES[name][0] for name in MASSES if name.startswith(("LKJCorr", "CAR", "ICAR"))),
-    *(MASSES[name][0] for name in ("LKJCholeskyCov, normal sd", "ordered, unequal means")),
-    *(MASSES[name][0] for name in ("ordered in a chain", "log twice", "custom", "prior potential")),
-    *(WHOLE[name] for name in ("truncated", "Dirichlet", "stick breaking", "zero sum", "mixture")),
-    *(WHOLE[name] for name in ("AR", "random walk", "von Mises on an interval")),
-    lambda: pm.LKJCorr("x", n=6, eta=2),
-    lambda: pm.VonMises("x", 3, 2),
-    lambda: pm.Uniform("x", -np.pi, np.pi, default_transform=tr.circular),
-]
+PRIORS = WHOLE | {name: prior for name, (prior, _) in MASSES.items()}
+PRIORS |= {
+    "LKJCorr 6, 2": lambda: pm.LKJCorr("x", n=6, eta=2),
+    "von Mises": lambda: pm.VonMises("x", 3, 2),
+    "circular": lambda: pm.Uniform("x", -np.pi, np.pi, default_transform=tr.circular),
+}
 
 
-@pytest.mark.parametrize("prior", UNUSED, ids=map(str, range(len(UNUSED))))
-def test_an_unused_variable_leaves_the_evidence_unchanged(prior):
-    result = mbf.compare(with_unused(prior), random_seed=1, cores=1, progressbar=False)
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("LKJCorr 2, 1", "LKJCorr 6, 2", "LKJCholeskyCov, normal sd", "CAR", "ICAR"),
+        *("ordered, unequal means", "ordered in a chain", "log twice", "custom", "prior potential"),
+        *("von Mises", "circular", "von Mises on an interval", "truncated", "Dirichlet"),
+        *("stick breaking", "zero sum", "mixture", "AR", "random walk"),
+    ],
+)
+def test_an_unused_variable_leaves_the_evidence_unchanged(name):
+    result = mbf.compare(with_unused(PRIORS[name]), random_seed=1, cores=1, progressbar=False)
     error = result.mcse("extra", "null")
     assert error < 0.02
     assert result.log_bf("extra", "null") == pytest.approx(0, abs=4 * error)
@@ -172,6 +176,10 @@ REFUSED = {
     "custom flat": (lambda: custom(lambda x: 0 * x), "improper"),
     "custom Jeffreys": (lambda: custom(lambda x: -pt.log(x), transform=tr.log), "improper"),
     "Jeffreys potential": (lambda: prior_potential("p", -pt.log(pm.HalfFlat("x"))), "improper"),
+    "Flat with a plain Potential": (
+        lambda: pm.Potential("p", -(pm.Flat("x") ** 2)),
+        "prior_potential",
+    ),
     "endless uniform": (lambda: pm.Uniform("x", 0, np.inf), "proper prior"),
     "infinite sd": (lambda: pm.Normal("x", 0, np.inf), "proper prior"),
     "Haldane": (lambda: pm.Beta("x", 0, 0), "invalid parameters"),

@@ -157,7 +157,14 @@ def test_a_custom_density_of_counts_matches_a_discrete_one():
     assert "constants were not checked" in note
 
 
+def fraction_in_its_own_model():
+    with pm.Model() as model:
+        pm.Poisson("y", 3, observed=[1, 2.7])
+    return model
+
+
 NO_LIKELIHOOD = {
+    "fraction in an inner model": (fraction_in_its_own_model, "include 2.7"),
     "fraction": (poisson([1, 2.7]), "include 2.7"),
     "fraction in pm.Data": (
         lambda: pm.Poisson("y", 3, observed=pm.Data("data", [1, 2.7])),

@@ -152,3 +152,14 @@ def test_censored_lifetimes_as_missing_data(options):
     error, exact = result.mcse(*models), special.gammaln(3) - 3 * np.log(13.5)
     assert error < 0.01
     assert result.log_bf(*models) == pytest.approx(exact, abs=4 * error)
+
+
+def test_an_unknown_population_needs_neither_bounds_nor_a_start():
+    def thinned():
+        size = missing_data("size", discrete=True)
+        return pm.logp(pm.Poisson.dist(30), size) + pm.logp(pm.Binomial.dist(size, 0.5), 20)
+
+    models = {"thinned": thinned, "direct": lambda: pm.Poisson("y", 15, observed=20)}
+    result = mbf.compare(models, random_seed=1, cores=1, progressbar=False)
+    assert result.mcse(*models) < 0.01
+    assert result.log_bf(*models) == pytest.approx(0, abs=4 * result.mcse(*models))

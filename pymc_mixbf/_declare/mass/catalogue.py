@@ -102,7 +102,8 @@ def _clips_or_rounds(variable: Variable) -> bool:
     )
 
 
-def default_transform(rv: Variable) -> Transform | None:
+def default_transform(rv: Variable) -> Any:
+    """The transform that PyMC would choose, or None."""
     with warnings.catch_warnings(action="ignore"):
         return _default_transform(random_op(rv), rv)
 

@@ -150,7 +150,7 @@ class Integrand:
 
     def _summed(self, given: Points) -> Estimate:
         centre = np.round(np.median(self.seeds(16, given), axis=0))
-        masses = []
+        masses: list[float] = []
         for reach in 2 ** np.arange(8, 22, 2):
             if masses and reach * self.start.size > 2**23:
                 break

@@ -84,7 +84,7 @@ class Panels:
         peaks = np.pad((before > 0) & (after > 0) & steep, ((1, 1), (0, 0)))
         peaks[:-1] |= peaks[1:]
         wide = self.right - self.left > 1e-12 * np.abs(self.left)
-        return (peaks.reshape(len(self.left), -1, line.shape[-1]).any(axis=1) & wide) * 1e-3
+        return np.where(peaks.reshape(len(wide), -1, line.shape[-1]).any(axis=1) & wide, 1e-3, 0.0)
 
     def _split(self, density: LogDensity, chosen: np.ndarray) -> None:
         left, right = (np.take_along_axis(x, chosen, axis=0) for x in (self.left, self.right))

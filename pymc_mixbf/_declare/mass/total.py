@@ -7,7 +7,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_mixbf._declare.graphs import distribution_name, random_op
-from pymc_mixbf._declare.markers import is_missing_data
+from pymc_mixbf._declare.markers import is_missing_data, role
 from pymc_mixbf._declare.mass import catalogue, integrand
 from pymc_mixbf._declare.mass.faults import Fault, Improper, NoConstant, Unchecked
 from pymc_mixbf._declare.mass.potentials import Group, find_groups, group_mass
@@ -68,9 +68,12 @@ def _refusal(probe: Probe, variables: list[Variable], fault: Fault) -> ModelErro
     if not isinstance(fault, Improper):
         return ModelError(f"{probe.label(*variables)} {fault}.")
     names = ", ".join(f'"{rv.name}"' for rv in variables)
+    plain = [probe.terms[p] for p in probe.model.potentials if role(p) is None]
+    reweighted = set(variables).intersection(probe.depends_on(plain))
+    hint = " If a Potential is its prior, declare that with prior_potential." if reweighted else ""
     return ModelError(
         f"{probe.label(*variables)} {fault}, so the Bayes factor is undefined. Give it a proper "
-        f"prior, or declare it in every model and pass shared=[{names}]."
+        f"prior, or declare it in every model and pass shared=[{names}].{hint}"
     )
 
 
