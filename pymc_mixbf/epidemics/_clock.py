@@ -107,7 +107,7 @@ def place_counts(labels: Any, counts: IntArray, end: Any, origin: Any, width: An
     zero, notes = None, []
     if isinstance(labels, pd.DatetimeIndex):
         labels = labels.tz_localize(None)
-        if (labels - labels.normalize()).nunique() == 1:  # such as a report at nine each day
+        if width is None or positive("width", width, ValueError) >= 1:  # count by whole days
             labels = labels.normalize()
         zero = labels.min() if origin is None else _date("origin", origin, None)
         begins = np.asarray((labels - zero) / DAY)

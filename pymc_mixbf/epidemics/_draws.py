@@ -9,13 +9,22 @@ from pymc_mixbf._records import FloatArray, Groups, IntArray
 from pymc_mixbf.epidemics._paths.outbreak import Outbreak
 
 
+def resample(weights: FloatArray, count: int, rng: np.random.Generator) -> IntArray:
+    """Systematic resampling, in random order."""
+    total = np.cumsum(weights)
+    return rng.permutation(
+        total.searchsorted((np.arange(count) + rng.random()) / count * total[-1])
+    )
+
+
 def sir_variables(
-    outbreak: Outbreak, beta: FloatArray, rate: FloatArray, infected: IntArray
+    outbreak: Outbreak, beta: FloatArray, rate: FloatArray, infected: IntArray, start: FloatArray
 ) -> dict[str, np.ndarray]:
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):  # a vague prior reaches 0
         period = outbreak.shape / rate
         r0 = beta * period * (outbreak.population - 1) / outbreak.scale
-    return {"beta": beta, "rate": rate, "infectious_period": period, "R0": r0, "infected": infected}
+    values = {"beta": beta, "rate": rate, "infectious_period": period, "R0": r0}
+    return {**values, "infected": infected} | ({} if outbreak.fixed_start else {"start": start})
 
 
 def posterior_groups(values: Mapping[str, np.ndarray], chains: int) -> Groups:

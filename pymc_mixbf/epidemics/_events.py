@@ -194,7 +194,7 @@ class Events:
             return self._placed.notes
         return (
             *self._placed.notes,
-            f"{tied} of the {len(self)} times are tied with an earlier one, and are taken as exact. "
+            f"{tied} of the {len(self)} times are tied with another, and are taken as exact. "
             "If they are rounded, say to days, use Events.from_counts: that can change a Bayes "
             "factor several times over.",
         )

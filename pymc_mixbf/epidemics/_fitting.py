@@ -3,13 +3,14 @@
 import numpy as np
 
 from pymc_mixbf._estimate.ratios import efficiency, log_mean
-from pymc_mixbf._records import Component, FloatArray
+from pymc_mixbf._records import Component
 from pymc_mixbf.epidemics._filter import fit_filter
 from pymc_mixbf.epidemics._paths.component import PathComponent
 from pymc_mixbf.epidemics._paths.outbreak import MOST_HIDDEN, Outbreak
 from pymc_mixbf.epidemics._paths.pilot import run_pilot
 
 _FEW_CASES = 10  # too few for a large swarm to die out in a mode that matters
+_GOOD = 0.3  # efficiency
 _TRUNCATED = (
     f"Outbreaks with over {MOST_HIDDEN:,} people still infectious at the end are left out, so the "
     "marginal likelihood is a lower bound. If the outbreak is over, say so with end=None; or take "
@@ -21,23 +22,22 @@ def fit_outbreak(outbreak: Outbreak, origin: float, rng: np.random.Generator) ->
     """Annealing suits any outbreak. Where the filter suits too, each is a check on the other."""
     truncated = MOST_HIDDEN == outbreak.most_hidden < outbreak.population - outbreak.cases
     limits = (_TRUNCATED,) if truncated else ()
-    fitted = fit_filter(outbreak, rng)
+    fitted = fit_filter(outbreak, origin, rng)
     if fitted is None:
         return PathComponent(run_pilot(outbreak, rng), origin, limits)
     filtered, trial = fitted
-    if outbreak.cases <= _FEW_CASES and efficiency(trial) > 0.3:
+    share = efficiency(trial)
+    if outbreak.cases <= _FEW_CASES and share > _GOOD:
         return filtered
-    annealed = PathComponent(run_pilot(outbreak, rng, filtered.cost), origin, limits)
-    rival = annealed.pilot.trial.log_weight
+    pilot = run_pilot(outbreak, rng, filtered.cost if share > _GOOD else np.inf)
+    annealed, rival = PathComponent(pilot, origin, limits), pilot.trial.log_weight
 
     # An unbiased estimate that misses part of the posterior is nearly always too low.
-    gap, variances = log_mean(trial) - log_mean(rival), [_variance(trial), _variance(rival)]
+    variances = [1 / max(x, 1e-3) - 1 for x in (share, efficiency(rival))]
+    gap = log_mean(trial) - log_mean(rival)
     if abs(gap) > 3 * np.sqrt(variances[0] / trial.size + variances[1] / rival.size):
         return filtered if gap > 0 else annealed
+    if min(share, pilot.efficiency) < _GOOD:
+        return filtered if share > pilot.efficiency else annealed
     cheaper = variances[1] * annealed.cost < variances[0] * filtered.cost
-    return annealed if cheaper and efficiency(rival) > 0.35 and not truncated else filtered
-
-
-def _variance(log_weight: FloatArray) -> float:
-    """Of a weight over its mean."""
-    return 1 / max(efficiency(log_weight), 1 / log_weight.size) - 1
+    return annealed if cheaper and not truncated else filtered

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from pymc_mixbf._estimate.ratios import efficiency, normalised
+from pymc_mixbf._estimate.ratios import normalised
 from pymc_mixbf._records import Estimate, FloatArray, Groups
-from pymc_mixbf.epidemics._draws import posterior_groups, sir_variables
+from pymc_mixbf.epidemics._draws import posterior_groups, resample, sir_variables
 from pymc_mixbf.epidemics._paths.outbreak import Paths, rate_conditionals
-from pymc_mixbf.epidemics._paths.pilot import Pilot, resample
+from pymc_mixbf.epidemics._paths.pilot import Pilot
 
-_LEAST_EFFICIENCY = 0.1
+_LEAST_EFFICIENCY = 0.05
 _CHECK_CHAINS = 16
 _CHECK_SECONDS = 0.25  # nominal, for each direction, unless the fewest draws take longer
 _POOL_SECONDS = 3.0
@@ -38,7 +38,7 @@ class PathComponent:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        share = efficiency(self.pilot.trial.log_weight)
+        share = self.pilot.efficiency
         if share >= _LEAST_EFFICIENCY:
             return self.limits
         return (
@@ -86,8 +86,5 @@ class PathComponent:
     def _variables(self, paths: Paths, rng: np.random.Generator) -> dict[str, np.ndarray]:
         outbreak = self.pilot.annealer.prior.outbreak
         beta, rate = (rng.gamma(a) / b for a, b in rate_conditionals(outbreak, paths))
-        values = sir_variables(outbreak, beta, rate, paths.size)
-        if not outbreak.fixed_start:
-            first = paths.infection.min(axis=1, where=paths.used, initial=np.inf)
-            values["start"] = self.origin + first
-        return values
+        start = self.origin + paths.infection.min(axis=1, where=paths.used, initial=np.inf)
+        return sir_variables(outbreak, beta, rate, paths.size, start)

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_mixbf._estimate.ratios import efficiency, normalised, tempered
+from pymc_mixbf._estimate.ratios import efficiency, log_mean, normalised, tempered
 from pymc_mixbf._records import FloatArray
+from pymc_mixbf.epidemics._draws import resample
 from pymc_mixbf.epidemics._paths.annealing import Annealer, Proposals
 from pymc_mixbf.epidemics._paths.learning import learn
 from pymc_mixbf.epidemics._paths.outbreak import Outbreak, Paths
@@ -13,11 +14,12 @@ from pymc_mixbf.epidemics._paths.starts import dispersed
 
 _CHAINS = 16
 _KEPT = 48  # draws of each chain; more if the number infected is in doubt
-_ROUND_SECONDS = 12.0  # nominal, for the chains of one round
+_ROUND_SECONDS = 5.0  # nominal, for the chains of one round
 _PROPOSAL_SECONDS = 0.4  # nominal, at most, for one proposal
+_USUAL_SECONDS, _USUAL_SWEEPS = 0.02, 100  # nor does it take more than both of these
 _FIRST_SWEEPS = 16
 _FIRST_PENALTY = 6.0
-_EFFICIENCY = 0.45
+_EFFICIENCY = 0.4
 _DEFENCE = 0.1  # the weight left with the first round, whose chains may be in minor modes
 
 
@@ -25,6 +27,7 @@ _DEFENCE = 0.1  # the weight left with the first round, whose chains may be in m
 class Pilot:
     annealer: Annealer
     trial: Proposals  # from that annealer, or one that differs in the weights of its parts
+    efficiency: float
 
 
 def run_pilot(
@@ -38,7 +41,7 @@ def run_pilot(
     annealer = _annealer(outbreak, starts, np.ones(len(starts)), rng)
     scouted = _chains(annealer, starts, rng)
     annealer = _annealer(outbreak, scouted, np.ones(len(scouted)), rng)
-    first = _tune(annealer, 2, seconds, rng)
+    first = _tune(annealer, scouted, 2, seconds, rng)
 
     weights = tempered(first.trial.log_weight, 0.15)
     if np.isfinite(first.trial.log_weight).any():
@@ -50,15 +53,7 @@ def run_pilot(
         [(1 - _DEFENCE) / len(mapped), _DEFENCE / len(scouted)], [len(mapped), len(scouted)]
     )
     annealer = _annealer(outbreak, Paths.join([mapped, scouted]), weights, rng)
-    return _tune(replace(annealer, penalty=first.annealer.penalty), 6, seconds, rng)
-
-
-def resample(weights: FloatArray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Systematic resampling, in random order."""
-    total = np.cumsum(weights)
-    return rng.permutation(
-        total.searchsorted((np.arange(count) + rng.random()) / count * total[-1])
-    )
+    return _tune(replace(annealer, penalty=first.annealer.penalty), mapped, 6, seconds, rng)
 
 
 def _annealer(
@@ -81,13 +76,17 @@ def _chains(annealer: Annealer, paths: Paths, rng: np.random.Generator) -> Paths
     return Paths.join(draws)
 
 
-def _tune(annealer: Annealer, rounds: int, seconds: float, rng: np.random.Generator) -> Pilot:
+def _tune(
+    annealer: Annealer, draws: Paths, rounds: int, seconds: float, rng: np.random.Generator
+) -> Pilot:
     """Lengthen the annealing until the weights are even, or it is as long as it may be."""
+    seconds = min(seconds, max(_USUAL_SECONDS, _USUAL_SWEEPS * annealer.sweep_seconds))
     longest = max(int(seconds / annealer.sweep_seconds), _FIRST_SWEEPS)
     fewest = int(np.clip(3.0 / annealer.seconds, 64, max(8 * len(annealer.prior.parts), 64)))
     for left in reversed(range(rounds)):
         trial = annealer.propose(int(np.clip(0.15 / annealer.seconds, fewest, 512)), rng)
-        share, whole = efficiency(trial.log_weight), np.isfinite(trial.log_weight).mean()
+        share = _efficiency(annealer, trial, draws, rng)
+        whole = np.isfinite(trial.log_weight).mean()
         if not left or (whole > 0.8 and (share > _EFFICIENCY or annealer.sweeps >= longest)):
             break
         growth = np.clip(1.3 * np.log(max(share, 1e-9)) / np.log(_EFFICIENCY), 1.5, 4.0)
@@ -97,7 +96,22 @@ def _tune(annealer: Annealer, rounds: int, seconds: float, rng: np.random.Genera
             temperatures=_spaced(annealer.temperatures, trial, sweeps),
             penalty=annealer.penalty * (1.0 if whole > 0.9 else 1.5 if whole > 0.3 else 3.0),
         )
-    return Pilot(_reweighted(annealer, trial), trial)
+    return Pilot(_reweighted(annealer, trial), trial, share)
+
+
+def _efficiency(
+    annealer: Annealer, trial: Proposals, draws: Paths, rng: np.random.Generator
+) -> float:
+    """The lower of two estimates of the effective share of the proposals.
+
+    Its inverse is the posterior mean of the relative weight. Draws of the posterior show the large
+    weights that a trial is too short to meet.
+    """
+    if not np.isfinite(trial.log_weight).any():
+        return 0.0
+    unwound = annealer.unwind(draws[rng.integers(len(draws), size=len(trial.paths) // 3)], rng)
+    from_draws = np.exp(min(log_mean(trial.log_weight) - log_mean(unwound), 0.0))
+    return min(efficiency(trial.log_weight), float(from_draws))
 
 
 def _reweighted(annealer: Annealer, trial: Proposals) -> Annealer:

@@ -1,0 +1,10 @@
+"""Proposals from a particle filter, for an outbreak that is still going.
+
+The data may then say little about how many are infected, and the posterior may stretch from a slow
+outbreak to one that infected everyone at once. The model's own infection process covers all that.
+One proposal is a pair of rates with a swarm of simulated outbreaks, weighed by the removals.
+"""
+
+from pymc_mixbf.epidemics._filter.pilot import fit_filter
+
+__all__ = ["fit_filter"]

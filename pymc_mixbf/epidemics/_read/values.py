@@ -1,0 +1,191 @@
+"""From cells to numbers and dates. One convention must fit a whole column."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pandas as pd
+
+from pymc_mixbf._records import FloatArray
+
+Cells = Sequence[tuple[int, str]]  # with their line numbers
+
+_GROUPED = {mark: rf"[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+" for mark, other in (".,", ",.")}  # noqa: RUF001
+_NUMBER = {
+    mark: re.compile(rf"[-+]?(?:(?:{grouped}|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?")
+    for mark, grouped in _GROUPED.items()
+}
+# English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
+_MONTHS = (
+    "january januar janner janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz maerz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
+_CLOCK = re.compile(
+    r"(?:,? (?:at )?|t)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?"
+    r" ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
+)
+_COMPACT = re.compile(r"((?:1[6-9]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
+
+
+def plain(text: str) -> str:
+    """In lower case, without accents."""
+    return "".join(
+        c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c)
+    )
+
+
+def looks_numeric(text: str) -> bool:
+    return any(pattern.fullmatch(text) for pattern in _NUMBER.values())
+
+
+def looks_dated(text: str, date_format: str | None = None) -> bool:
+    if date_format is not None:
+        return _formatted(text, date_format) is not None
+    return any(_date(text, dayfirst) for dayfirst in (True, False))
+
+
+def numbers(
+    cells: Cells, decimal: str | None, *, whole: bool = False, likely: str = ""
+) -> FloatArray:
+    """`likely` is the decimal mark to assume where both fit, as they do "1.234"."""
+    readings, failures = {}, []
+    for mark in decimal or ".,":
+        bad = next((cell for cell in cells if not _NUMBER[mark].fullmatch(cell[1])), None)
+        if bad is None:
+            digits = (re.sub(rf"[^-+\deE{mark}]", "", text) for _, text in cells)
+            readings[mark] = np.array([float(text.replace(",", ".")) for text in digits])
+        else:
+            failures.append(bad)
+    if not readings:
+        line, text = max(failures)
+        hint = (
+            " The column mixes decimal marks, or decimal= is wrong." if looks_numeric(text) else ""
+        )
+        raise ValueError(f"Line {line}: {text!r} is not a finite number.{hint}")
+    if whole:
+        readings = {mark: x for mark, x in readings.items() if not np.any(x % 1)} or readings
+    first, *others = readings.values()
+    if not others or np.array_equal(first, others[0]):
+        return first
+    if likely:
+        return readings[likely]
+    line, text = cells[int(np.argmax(first != others[0]))]
+    raise ValueError(
+        f"Line {line}: {text!r} is ambiguous, since its mark may group thousands. Pass the decimal "
+        "mark as decimal='.' or decimal=','."
+    )
+
+
+def dates(cells: Cells, dayfirst: bool | None, date_format: str | None) -> pd.DatetimeIndex:
+    if date_format is not None:
+        readings = [[_formatted(text, date_format) for _, text in cells]]
+    else:
+        orders = (True, False) if dayfirst is None else (dayfirst,)
+        readings = [[_date(text, order) for _, text in cells] for order in orders]
+    whole = [reading for reading in readings if all(reading)]
+    if not whole:
+        line, text = max(cells[reading.index(None)] for reading in readings)
+        if looks_dated(text) and date_format is None:
+            raise ValueError(
+                f"Line {line}: {text!r} has day and month in another order than "
+                + ("earlier rows." if dayfirst is None else f"dayfirst={dayfirst} says.")
+            )
+        raise ValueError(f"Line {line}: {text!r} is not a date. Correct it, or pass date_format=.")
+    if whole[0] != whole[-1]:
+        line, text = next(c for c, a, b in zip(cells, *whole, strict=True) if a != b)
+        raise ValueError(
+            f"Line {line}: day and month are ambiguous in {text!r}, and no row settles it. Pass "
+            "dayfirst=True or dayfirst=False."
+        )
+    return _index(cells, [date for date in whole[0] if date])
+
+
+def _index(cells: Cells, found: list[datetime]) -> pd.DatetimeIndex:
+    """Midnights name days, whatever their zone. Other times are put in the first one's zone."""
+    if all(date.time() == datetime.min.time() for date in found):
+        return pd.DatetimeIndex([date.replace(tzinfo=None) for date in found])
+    for (line, text), date in zip(cells, found, strict=True):
+        if (date.tzinfo is None) != (found[0].tzinfo is None):
+            raise ValueError(
+                f"Line {line}: give a time zone in every row or in none, unlike {text!r}."
+            )
+        if ":" not in text and any(":" in other for _, other in cells):
+            raise ValueError(
+                f"Line {line}: {text!r} has no time of day, but other rows do. Give it one, or "
+                "remove the others."
+            )
+    zone = min(found).tzinfo
+    return pd.DatetimeIndex([date.astimezone(zone) if zone else date for date in found])
+
+
+def _formatted(text: str, date_format: str) -> datetime | None:
+    try:
+        return datetime.strptime(text, date_format)
+    except ValueError:
+        return None
+
+
+def _date(text: str, dayfirst: bool) -> datetime | None:
+    text = _WEEKDAY.sub("", plain(text))
+    clock = _CLOCK.search(text)
+    parts = _year_month_day(text[: clock.start()] if clock else text, dayfirst)
+    if parts is None:
+        return None
+    try:
+        return _at(datetime(*parts), clock) if clock else datetime(*parts)
+    except ValueError:
+        return None
+
+
+def _year_month_day(text: str, dayfirst: bool) -> tuple[int, int, int] | None:
+    if compact := _COMPACT.fullmatch(text):
+        return int(compact[1]), int(compact[2]), int(compact[3])
+    if looks_numeric(text):
+        return None
+    text = re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(of|de)\b|[年月日]", " ", text)
+    words = re.findall(r"\d+|[^\W\d]+|[^-\s/.,]", text)
+    digits, named = [w for w in words if w.isdecimal()], [w for w in words if not w.isdecimal()]
+    if len(words) != 3 or len(named) > 1:
+        return None
+    if named:
+        months = [
+            number
+            for number, names in enumerate(_MONTHS, 1)
+            if len(named[0]) > 2 and any(name.startswith(named[0]) for name in names.split())
+        ]
+        if len(months) != 1:
+            return None
+        year, day = digits if len(digits[0]) == 4 else digits[::-1]
+        month = str(months[0])
+    elif len(digits[0]) == 4:
+        year, month, day = digits
+    else:
+        day, month, year = digits if dayfirst else (digits[1], digits[0], digits[2])
+    if len(year) not in (2, 4) or len(day) > 2 or len(month) > 2:
+        return None
+    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+    return century + int(year), int(month), int(day)
+
+
+def _at(day: datetime, clock: re.Match[str]) -> datetime:
+    hour, minute, second, half, zone = clock.groups()
+    hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
+    time = day.replace(hour=hours, minute=int(minute))
+    time += timedelta(seconds=float((second or "0").replace(",", ".")))
+    if zone is None:
+        return time
+    offset = UTC if zone.isalpha() else datetime.strptime(zone.ljust(5, "0"), "%z").tzinfo
+    return time.replace(tzinfo=offset)
