@@ -26,6 +26,7 @@ import example3_poisson_birth as example3  # noqa: E402
 TRUTH = json.loads((ROOT / "tests" / "reference" / "truth.json").read_text())
 PINES_BF = math.exp(TRUTH["pines"]["adjusted"] - TRUTH["pines"]["density"])
 OPTIONS = {"random_seed": 1, "progressbar": False}
+SAMPLERS = ["independence", "nuts", "gibbs"]
 
 
 def print_table(header, rows):
@@ -37,7 +38,7 @@ def print_table(header, rows):
 def with_error(result, a, b):
     bf = result.bf(a, b)
     error = bf * result.mcse(a, b)
-    places = min(max(1 - math.floor(math.log10(error)), 0), 9)
+    places = min(max(1 - math.floor(math.log10(error)), 0), 12)
     return f"{bf:.{places}f} ± {error:.{places}f}" + ("" if result.reliable else " (unreliable)")
 
 
@@ -45,23 +46,30 @@ def example_row(label, printed, exact, chain, default, a, b):
     switches = chain.diagnostics["switches"][[a, b]].min()
     iterations = chain.trace["sample_stats"]["z"].size
     estimates = with_error(chain, a, b), f"{iterations:,}", f"{switches:,}"
-    return label, printed, f"{exact:.7g}", *estimates, with_error(default, a, b)
+    return label, printed, f"{exact:.6g}", *estimates, with_error(default, a, b)
 
 
 def example_rows():
-    results = example1.paper_way(250_000, **OPTIONS), example1.default_way(**OPTIONS)
+    results = example1.paper_way(150_000, **OPTIONS), example1.default_way(**OPTIONS)
     yield example_row("1: B21", "4862, bias 10", PINES_BF, *results, "adjusted", "density")
 
-    results = example2.paper_way(100_000, **OPTIONS), example2.default_way(**OPTIONS)
+    results = example2.paper_way(50_000, **OPTIONS), example2.default_way(**OPTIONS)
     m1, m2, m3 = TRUTH["pima"].values()
     yield example_row("2: B12", "0.048", math.exp(m1 - m2), *results, "M1", "M2")
     yield example_row("2: B23", "13.94", math.exp(m2 - m3), *results, "M2", "M3")
 
     for i, printed in enumerate(["1.15", "1.58", "10.25", "0.18"]):
         row = example3.ROWS[i]
-        chain = example3.paper_way(row, 25_000 if row.theta == 1 else 100_000, **OPTIONS)
+        chain = example3.paper_way(row, 10_000 if row.theta == 1 else 50_000, **OPTIONS)
         results = chain, example3.default_way(row, **OPTIONS)
         yield example_row(f"3: row {i + 1}", printed, row.exact_bf, *results, "poisson", "birth")
+
+
+def sampler_rows():
+    for i, row in enumerate(example3.ROWS):
+        results = [example3.default_way(row, sampler=sampler, **OPTIONS) for sampler in SAMPLERS]
+        estimates = [with_error(result, "poisson", "birth") for result in results]
+        yield f"Row {i + 1}", f"{row.exact_bf:.7f}", *estimates
 
 
 def repeated_pines_rows():
@@ -104,6 +112,7 @@ def main():
         ["Example", "Paper", "Exact", "The paper's way", "Iterations", "Switches", "Default"],
         example_rows(),
     )
+    print_table(["Example 3", "Exact", *(f'`"{name}"`' for name in SAMPLERS)], sampler_rows())
     print_table(
         ["100 runs", "Bias", "Standard error", "Reported error", "Within two errors"],
         repeated_pines_rows(),

@@ -1,5 +1,6 @@
 """Move pieces of PyTensor graphs between models, and between a variable's two scales."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -17,13 +18,16 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
-from pymc_mixbf._batch import BatchFunction, no_compiler, stabilise
+from pymc_mixbf._batch import GRAPH_LOCK, BatchFunction, stabilise
 
 
 @contextmanager
 def repeatable_numba() -> Iterator[None]:
     """With fast maths, code from Numba's cache rounds otherwise, and one seed gives two chains."""
-    with no_compiler(), pytensor.config.change_flags(numba__fastmath=False):
+    with GRAPH_LOCK, pytensor.config.change_flags(numba__fastmath=False), warnings.catch_warnings():
+        # Hints about the speed of generated code, on which the user cannot act.
+        for hint in ("np.dot.. is faster", "PyTensor could not link to a BLAS", "Loop fusion"):
+            warnings.filterwarnings("ignore", f"(?s).*{hint}")
         yield
 
 

@@ -48,8 +48,8 @@ class Nuts:
             (logp,) = stabilise(substitute([model.logp()], new))
             outputs = [logp, pt.grad(logp, position)]
             self._function = compile_graph([position], outputs, mode="NUMBA")
-        self._function.trust_input = True
-        self._function(self._join(start))  # Numba compiles on the first call
+            self._function.trust_input = True
+            self._function(self._join(start))  # Numba compiles on the first call
 
     def _split(self, position: Any) -> Point:
         """By value variable, along the last axis."""

@@ -72,9 +72,9 @@ class Allocation(HypermodelStep):
             self._log_odds = compile_graph(
                 self.vars, log_odds, mode="NUMBA", on_unused_input="ignore"
             )
-        self._log_odds.trust_input = True
-        self.start_chain()
-        self.step(starting_point(model, 0, self.rng))  # compiles once here, not in each worker
+            self._log_odds.trust_input = True
+            self.start_chain()
+            self.step(starting_point(model, 0, self.rng))  # compiles here, not in each worker
 
     def start_chain(self) -> None:
         for block in self._blocks:

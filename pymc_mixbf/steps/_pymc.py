@@ -79,7 +79,10 @@ def marginal_sweep(model: pm.Model, values: Sequence[Any]) -> Sweep:
     rng = np.random.default_rng(0)
     points = [starting_point(model, chain, rng) for chain in range(_PRIOR_DRAWS if values else 1)]
     draws = {name: np.stack([point[name] for point in points]) for name in points[0]}
-    return Sweep(default_steps(model, values, draws))
+    sweep = Sweep(default_steps(model, values, draws))
+    with repeatable_numba():
+        sweep(points[0])  # compiles here, not in each worker
+    return sweep
 
 
 class MarginalSteps(HypermodelStep):

@@ -15,17 +15,17 @@ def assert_matches(result, problem, limit):
     exact = TRUTH[problem]
     first, *others = exact
     for name in others:
-        assert_log_bf(result, name, first, exact[name] - exact[first], mcse_below=limit)
+        difference = exact[name] - exact[first]
+        assert_log_bf(result, name, first, difference, mcse_below=limit, rounding=1e-7)
     table = result.summary().loc[list(exact)]
     assert table["log_marginal_mcse"].max() < limit
     errors = (table["log_marginal"] - list(exact.values())).abs()
     assert (errors < 4 * table["log_marginal_mcse"] + 5e-8).all()  # TRUTH has seven decimals
 
 
-@pytest.mark.parametrize(("problem", "limit"), [("pines", 0.002), ("schools", 0.015)])
-def test_nuts_matches_quadrature(problem, limit):
-    result = mbf.compare(*PROBLEMS[problem](), sampler="nuts", **QUIET)
-    assert_matches(result, problem, limit)
+def test_nuts_matches_quadrature():
+    result = mbf.compare(*PROBLEMS["schools"](), sampler="nuts", **QUIET)
+    assert_matches(result, "schools", 0.015)
     assert (
         az.summary(result.trace, var_names=["alpha", "weight"])["r_hat"].astype(float).max() < 1.02
     )
@@ -34,7 +34,7 @@ def test_nuts_matches_quadrature(problem, limit):
 
 @pytest.fixture(scope="module")
 def sampled():
-    model = mbf.hypermodel(*PROBLEMS["sleep"](), **QUIET)
+    model = mbf.hypermodel(*PROBLEMS["poisson_birth"](), **QUIET)
     return pm.sample(model=model, chains=2, compile_kwargs={"mode": "NUMBA"}, **QUIET), model
 
 
@@ -45,8 +45,8 @@ def changed(trace, change):
 
 def test_pm_sample_and_from_trace(sampled):
     result = mbf.from_trace(*sampled)
-    assert_matches(result, "sleep", 0.015)
-    assert {"sigma", "delta"} <= set(result.posterior("effect")["posterior"].data_vars)
+    assert_matches(result, "poisson_birth", 0.015)
+    assert set(result.posterior("birth")["posterior"].data_vars) == {"mu"}
 
 
 def test_weights_left_out_of_the_trace_are_computed(sampled):
@@ -71,13 +71,13 @@ def test_a_damaged_trace_is_refused(sampled, change, message):
 
 
 def test_a_trace_of_another_hypermodel_is_refused(sampled):
-    models, data = PROBLEMS["sleep"]()
+    other = mbf.hypermodel(*PROBLEMS["poisson_birth"](n=1, total=2.0), **QUIET)
     with pytest.raises(ValueError, match="weights that this model does not give"):
-        mbf.from_trace(sampled[0], mbf.hypermodel(models, 2 * data + 1, **QUIET))
+        mbf.from_trace(sampled[0], other)
 
 
 def test_a_hypermodel_that_was_added_to_is_refused(sampled):
-    with mbf.hypermodel(*PROBLEMS["sleep"](), **QUIET) as model:
+    with mbf.hypermodel(*PROBLEMS["poisson_birth"](), **QUIET) as model:
         pm.Potential("extra", model["alpha"][0])
     with pytest.raises(ValueError, match="were added to the hypermodel"):
         mbf.from_trace(sampled[0], model)

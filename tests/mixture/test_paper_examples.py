@@ -1,5 +1,7 @@
 """The paper's figures that short runs can check. benchmarks/paper.py makes the long runs."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from mixture.checks import QUIET, assert_log_bf, constant
@@ -32,8 +34,15 @@ def test_example_3_exact_values_are_the_papers():
     np.testing.assert_allclose(exact, [1.148, 1.587, 10.239, 0.181], atol=1e-3)
 
 
-@pytest.mark.parametrize("sampler", ["auto", "independence", "nuts", "gibbs"])
-@pytest.mark.parametrize("row", example3.ROWS, ids=str)
+# NUTS and the allocation scheme compile each row anew, so the benchmark has the other three.
+@pytest.mark.parametrize(
+    ("row", "sampler"),
+    [
+        *product(example3.ROWS, ["auto", "independence"]),
+        *product(example3.ROWS[1:2], ["nuts", "gibbs"]),
+    ],
+    ids=str,
+)
 def test_example_3_under_every_sampler(row, sampler):
     result = example3.default_way(row, sampler=sampler, **QUIET)
     assert_log_bf(result, "poisson", "birth", np.log(row.exact_bf), mcse_below=0.05)
