@@ -3,8 +3,8 @@
 from typing import Any
 
 import arviz as az
-import pymc as pm
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_mixbf._records import Groups, Trace

@@ -78,6 +78,8 @@ def with_best_tails(target: Target, trial: Trial, rng: np.random.Generator) -> T
     which make the error both larger and harder to estimate.
     """
     modes = modes_of(trial)
+    if len(modes.maps) > 24 or not np.isfinite(trial.log_marginal):
+        return trial
     size = power_of_two(0.03 / (target.cost + 6 * modes.cost), len(trial.x), 8192)
     x, log_wide = modes.with_tails(6).draw(size, [rng])
     logp = target.logp(x)

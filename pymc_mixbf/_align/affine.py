@@ -121,7 +121,7 @@ def fit_shape(
     With scores, the covariance S solves ``S Cov(score) S = Cov(x)``, which is exact for a normal
     distribution from d + 1 draws.
     """
-    count, d = 1 / (weight @ weight), x.shape[1]
+    count, d = float(1 / (weight @ weight)), x.shape[1]
     root = np.sqrt(weight)[:, None]
     centre = weight @ x
     spread = root * (x - centre)

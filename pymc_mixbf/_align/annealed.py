@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -127,7 +128,7 @@ class Annealed:
     ) -> tuple[FloatArray, FloatArray]:
         """The ends of the paths, and their log weights in the forward direction."""
         log_weight = np.zeros(len(x))
-        for step, (before, beta) in enumerate(zip(betas, betas[1:], strict=False), start=1):
+        for step, (before, beta) in enumerate(pairwise(betas), start=1):
             gap = self.target.logp(x) - self.base.logp_and_gradient(x)[0]
             log_weight += abs(beta - before) * gap
             if step < self.steps:
@@ -156,7 +157,7 @@ def fit_annealed(target: Target, base: Base, kernel: Kernel, rng: np.random.Gene
     proposal = Annealed(target, base, kernel, 8)
     while True:
         trial = Trial.of(target, proposal, power_of_two(0.5 / proposal.cost, 64, 1024), rng)
-        spread = np.var(trial.log_ratio[np.isfinite(trial.log_ratio)])
+        spread = float(np.var(trial.log_ratio[np.isfinite(trial.log_ratio)]))
         if trial.efficiency > 0.35 or 2 * proposal.cost > _MOST_SECONDS or np.isnan(spread):
             return trial
         if len(base.normals) == 1 and len(trial.x) * trial.efficiency > 50 + 2 * target.dimension:

@@ -51,7 +51,8 @@ class AlignedModel:
     @property
     def warnings(self) -> tuple[str, ...]:
         with np.errstate(all="ignore"):
-            return (*self.fit.warnings, *self.target.doubts(self.fit.trial.x[:256]))
+            size = power_of_two(0.01 / self.target.cost, 32, 2048)
+            return (*self.fit.warnings, *self.target.doubts(self.fit.trial.x[:size]))
 
     def propose(self, size: int, rngs: Sequence[np.random.Generator]) -> FloatArray:
         if not self.dimension:

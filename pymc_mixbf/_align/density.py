@@ -13,6 +13,8 @@ from pytensor.graph.replace import graph_replace
 from pymc_mixbf._batch import BatchFunction, initial_point, no_compiler, prior_draws, stabilise
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 
+_EXTREME = 25.0  # for a log or a logit
+
 
 class Target(Protocol):
     """An unnormalised log density on rows of points. It is never NaN."""
@@ -83,6 +85,7 @@ class Density:
         with no_compiler():
             self.layout = layout = Layout(model)
             self.terms = stabilise(model.logp(sum=False))
+            self.potentials = len(model.potentials)  # the last of the terms
             self._total = sum(pt.sum(term, dtype="float64") for term in self.terms)
             self._logp = BatchFunction(layout.variables, [self._total], layout.example)
             draws = max(64, min(draws, 4_000_000 // max(1, len(layout.start))))
@@ -92,6 +95,7 @@ class Density:
         self.discrete = layout.each([v.dtype[0] != "f" for v in layout.variables], bool)
         transforms = [model.rvs_to_transforms[rv] for rv in model.free_RVs]
         self.constrained = layout.each([t is not None for t in transforms], bool)
+        self._names = layout.each([rv.name for rv in model.free_RVs], object)
         self.variable_size = layout.each(list(layout.sizes), int)
         self.cost = self._logp.cost + 1e-7
         self._gradient = Gradient(self._total, layout, self.prior[:16])
@@ -113,13 +117,51 @@ class Density:
         return x
 
     def doubts(self, x: FloatArray) -> list[str]:
-        share = np.isnan(self._raw(x)).mean()
+        logp = self._raw(x)
+        possible = np.isfinite(logp)
+        return self._endless(x[possible]) or self._overflowing(x[possible]) or self._undefined(logp)
+
+    def _name(self, marked: BoolArray) -> str:
+        """The variable with the coordinate that is marked in most rows."""
+        return self._names[marked.sum(axis=0).argmax()]
+
+    def _endless(self, x: FloatArray) -> list[str]:
+        far = np.abs(x) > 1e50
+        if far.any(axis=1).sum() <= 0.05 * len(x):
+            return []
+        return [
+            f"the posterior of {self._name(far)!r} has no end, so it seems to be improper and the "
+            "Bayes factor undefined. Give the variable a proper prior."
+        ]
+
+    def _undefined(self, logp: FloatArray) -> list[str]:
+        share = np.isnan(logp).mean()
         if share < 0.02:
             return []
         return [
             f"the density is NaN at {share:.0%} of the points near its posterior, which were "
             "counted as impossible. Look for a log or root of a negative number, and constrain "
             "the variable or return -inf there."
+        ]
+
+    def _overflowing(self, x: FloatArray) -> list[str]:
+        """Whether the posterior runs on to where a transform rounds onto its variable's bound."""
+        flat = np.ptp(self.prior, axis=0) == 0  # which users often pass through exp themselves
+        extreme = (np.abs(x) > _EXTREME) & (self.constrained | flat) & ~self.discrete
+        rows = np.flatnonzero(extreme.any(axis=1))[:256]
+        if not len(rows):
+            return []
+        inwards, here, further = (
+            self.logp(np.where(extreme, factor * x, x)[rows]) for factor in (0.8, 1.0, 1.5)
+        )
+        # Only where the density was falling too slowly to have died out by then.
+        cut = np.isinf(further) & (np.abs(inwards - here) < 2)
+        if not cut.any():
+            return []
+        return [
+            f"part of the posterior of {self._name(extreme[rows[cut]])!r} is closer to a bound than "
+            "floating point can tell, and was not counted. Use a proper prior with less mass "
+            "there: Gamma(0.001, 0.001), for one, has half of its own below 1e-300."
         ]
 
 

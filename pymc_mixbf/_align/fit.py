@@ -54,7 +54,7 @@ def fit(
         modes, logp = adapt.modes_of(first), target.logp(found.loose)
         high = logp > np.quantile(target.logp(first.resampled(64, rng)), 0.1) - 10
         loose = found.loose[high & (first.excess(found.loose, logp) > adapt.BEYOND_REACH)]
-        if first.efficiency > _GOOD and not len(loose):
+        if found.warnings or (first.efficiency > _GOOD and not len(loose)):
             kernel = Kernel.for_normal(modes.main.shape)
             return Fit(adapt.with_best_tails(target, first, rng), modes, kernel, found.warnings)
         if first.efficiency > 0.02:

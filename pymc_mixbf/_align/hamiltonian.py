@@ -89,7 +89,7 @@ def _sweep(target: Target, chains: Chains, scale: FloatArray, rng: np.random.Gen
     coordinates = np.flatnonzero(target.discrete)
     for j in rng.permutation(np.tile(coordinates, max(1, _JUMPS // len(coordinates)))):
         proposed = x.copy()
-        length = np.floor(max(2.0, 4 * scale[j]) ** rng.random(n))
+        length = np.floor(np.maximum(2.0, 4 * scale[j]) ** rng.random(n))
         proposed[:, j] += rng.choice([-1, 1], n) * length
         value = target.logp(proposed)
         accept = -rng.exponential(size=n) < value - logp

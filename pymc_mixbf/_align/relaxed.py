@@ -50,7 +50,7 @@ class Relaxed:
         points = self.complete(x)
         logp, gradient = self._density.logp_and_gradient(points)
         for j in self._whole:
-            step = np.eye(1, self.dimension, j)
+            step = np.eye(1, self.dimension, int(j))
             slope = (self._density.logp(points + step) - self._density.logp(points - step)) / 2
             gradient[:, j] = np.nan_to_num(slope, posinf=0, neginf=0) * np.cosh(x[:, j])
             gradient[:, j] += np.tanh(x[:, j])

@@ -16,6 +16,7 @@ _MOST_MODES = 256
 _MOST_DIMENSIONS = 600  # above which a dense normal approximation costs more than a pilot run
 _FIRST_SECONDS, _MORE_SECONDS = 0.15, 12.0  # nominal
 _TYPICAL_PASSES = 12
+_WAYPOINTS = np.array([0.0, 0.13, 0.31, 0.5, 0.62, 0.85, 1.0])
 
 
 class NoDensity(Exception):
@@ -34,6 +35,7 @@ class _Mode:
     normal: AffineMap
     log_mass: float
     hits: int = 1
+    parent: "_Mode | None" = None  # a mode with no valley between, as beside a kink
 
 
 def starting_points(
@@ -78,6 +80,18 @@ def _as_map(solver: Solver, normal: Normals) -> AffineMap:
     return AffineMap.normal(normal.centre[0], Shape.from_factor(factor))
 
 
+def _joined(target: Target, mode: _Mode, others: list[_Mode]) -> _Mode | None:
+    """One of the nearest `others` that can be reached without going down."""
+    if not others:
+        return None
+    offsets = np.array([other.normal.centre for other in others]) - mode.normal.centre
+    nearest = np.argsort(np.linalg.norm(mode.normal.shape.solve(offsets), axis=1))[:3]
+    lines = mode.normal.centre + _WAYPOINTS[:, None, None] * offsets[nearest]
+    logp = target.logp(lines.reshape(-1, target.dimension)).reshape(len(_WAYPOINTS), -1)
+    level = logp.min(axis=0) > logp[[0, -1]].min(axis=0) - 0.3
+    return others[nearest[np.argmax(level)]] if level.any() else None
+
+
 def _climb(solver: Solver, starts: FloatArray, scale: FloatArray, found: list[_Mode]) -> FloatArray:
     """Add to `found`, and return the loose ends."""
     normals = solver.start(starts, np.minimum(scale, 10.0))
@@ -98,13 +112,19 @@ def _climb(solver: Solver, starts: FloatArray, scale: FloatArray, found: list[_M
     while left.any():
         i = int(np.argmax(np.where(left, log_mass, -np.inf)))
         left[i] = False
-        found.append(_Mode(_as_map(solver, normals[[i]]), log_mass[i]))
-        found[-1].hits += claim(found[-1])
+        mode = _Mode(_as_map(solver, normals[[i]]), log_mass[i])
+        mode.hits += claim(mode)
+        mode.parent = _joined(solver.target, mode, [m for m in found if m.parent is None])
+        if mode.parent is not None:
+            mode.parent.hits += mode.hits
+        if mode.parent is None or sum(m.parent is mode.parent for m in found) < 3:
+            found.append(mode)
     return normals.centre[~converged]
 
 
 def _unseen(found: list[_Mode]) -> float:
     """Good and Turing's guide to what more starts would find: the mass of modes hit only once."""
+    found = [mode for mode in found if mode.parent is None]
     mass = normalised(np.array([mode.log_mass for mode in found]))
     return float(mass @ [{1: 1.0, 2: 0.25, 3: 0.05}.get(mode.hits, 0.0) for mode in found])
 
@@ -125,7 +145,8 @@ def search(target: Target, starts: FloatArray, scale: FloatArray) -> Search:
         last = min(wanted, most, used + max(1, 4_000_000 // solver.elements))
         loose = np.concatenate([loose, _climb(solver, starts[used:last], scale, found)])
         used = last
-        if used == wanted and len(found) > 1 and (_unseen(found) > 0.002 or used < 12 * len(found)):
+        distinct = sum(mode.parent is None for mode in found)
+        if used == wanted and distinct > 1 and (_unseen(found) > 0.002 or used < 12 * distinct):
             wanted *= 2
     if not found:
         return Search(None, loose)
@@ -134,11 +155,13 @@ def search(target: Target, starts: FloatArray, scale: FloatArray) -> Search:
     kept = [mode for mode in found if mode.log_mass > found[0].log_mass - _NEGLIGIBLE]
     mass = normalised(np.array([mode.log_mass for mode in kept]))
     warnings = []
-    if len(found) > 1 and (_unseen(found) > 0.03 or mass[_MOST_MODES:].sum() > 1e-3):
+    if distinct > 1 and (_unseen(found) > 0.03 or mass[_MOST_MODES:].sum() > 1e-3):
         warnings.append(
-            f"its posterior has many modes ({len(found)} found from {used} starts), and others "
+            f"its posterior has many modes ({distinct} found from {used} starts), and others "
             "that matter may have been missed. Remove symmetries, for instance with an ordered "
             "transform, or narrow the priors, or give an initval near the main mode."
         )
-    modes = Modes.of([mode.normal for mode in kept[:_MOST_MODES]], mass[:_MOST_MODES])
+    # A result that is flagged anyway is not worth the time that many maps take.
+    count = _MOST_MODES // 16 if warnings else _MOST_MODES
+    modes = Modes.of([mode.normal for mode in kept[:count]], mass[:count])
     return Search(modes, loose, tuple(warnings))

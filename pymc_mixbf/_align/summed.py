@@ -13,6 +13,7 @@ from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.traversal import ancestors
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -70,6 +71,15 @@ class Terms:
         with no_compiler():
             self.graph = pt.concatenate([t.ravel().astype("float64") for t in density.terms])
             self._function = BatchFunction(layout.variables, [self.graph], layout.example)
+            # A Potential may be a threshold on many coordinates, which no single probe crosses.
+            whole = {v for v in layout.variables if v.dtype[0] != "f"}
+            first = len(density.terms) - density.potentials
+            coupling = [
+                pt.full((t.size,), float(i >= first and bool(whole & set(ancestors([t])))))
+                for i, t in enumerate(density.terms)
+            ]
+            flags = BatchFunction(layout.variables, [pt.concatenate(coupling)], layout.example)
+            self._may_couple = flags.example[0].astype(bool)
             self.count = len(self._function.example[0])
             weight = pt.vector(shape=(self.count,))
             total, extra = pt.sum(weight * self.graph), {weight: np.ones(self.count)}
@@ -85,6 +95,9 @@ class Terms:
 
         A term that no discrete coordinate moves is in group -1.
         """
+        corners = np.repeat(x[:1], 2, axis=0)
+        corners[:, self.density.discrete] = window.low, window.high
+        x = np.concatenate([x, corners])
         base, rows = self(x), []
         for low, high, j in zip(
             window.low, window.high, np.flatnonzero(self.density.discrete), strict=True
@@ -99,6 +112,8 @@ class Terms:
         of_term = np.full(self.count, -1)
         coordinates, terms = touches.nonzero()
         of_term[terms] = of_coordinate[coordinates]
+        if (self._may_couple & (of_term < 0)).any():
+            return np.zeros_like(of_coordinate), np.zeros_like(of_term)
         return of_coordinate, of_term
 
 

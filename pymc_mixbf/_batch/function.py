@@ -1,6 +1,6 @@
 """A graph as a function of batches of points."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,24 +24,31 @@ class BatchFunction:
     """The `outputs` of a graph for a batch of `inputs`, which have one extra leading axis.
 
     `example` is one value of each input, without that axis; it fixes the shapes. Shared variables
-    are read now. Random variables are drawn afresh for each point. Invalid parameters of a
-    distribution give -inf or NaN at their own point alone.
+    are read now, and `fixed` gives values to further inputs. Random variables are drawn afresh for
+    each point. Invalid parameters of a distribution give -inf or NaN at their own point alone.
     """
 
     def __init__(
-        self, inputs: Sequence[Variable], outputs: Sequence[Variable], example: Sequence[Any]
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        example: Sequence[Any],
+        fixed: Mapping[Variable, Any] | None = None,
     ) -> None:
         given = [
             Traced(np.asarray(value, dtype=x.dtype), fixed=False)
             for x, value in zip(inputs, example, strict=True)
         ]
-        tracer, outputs = Tracer(), lowered(outputs)
+        tracer, outputs = Tracer(BatchFunction), lowered(outputs)
+        known = {x: Traced(value, fixed=True) for x, value in (fixed or {}).items()}
         with np.errstate(all="ignore"):
             try:
                 with no_compiler():
-                    results = tracer.trace(dict(zip(inputs, given, strict=True)), outputs)
+                    results = tracer.trace(known | dict(zip(inputs, given, strict=True)), outputs)
                 steps = _needed(tracer.steps, results)
             except VariableShape:
+                if fixed is not None:  # the body of a loop, which is then compiled whole
+                    raise
                 steps = [_compiled_step(inputs, outputs, given)]
                 results = steps[0].outputs
 

@@ -6,13 +6,17 @@ from contextlib import contextmanager
 from types import FunctionType
 from typing import Any
 
+import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.transforms import Transform
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import rewrite_pregrad
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import Elemwise
@@ -54,7 +58,8 @@ def lowered(outputs: Sequence[Variable]) -> list[Variable]:
         return list(outputs)
     tensors = [y.values if hasattr(y.type, "dims") else y for y in outputs]
     with no_compiler():
-        return rewrite_graph(tensors, include=("lower_xtensor", "canonicalize"), clone=True)
+        graph = FunctionGraph(outputs=tensors, copy_inputs=False, copy_orphans=False)
+        return list(rewrite_graph(graph, include=("lower_xtensor", "canonicalize")).outputs)
 
 
 def _in_double_precision(outputs: Sequence[Variable]) -> list[Variable]:
@@ -79,11 +84,33 @@ def _in_double_precision(outputs: Sequence[Variable]) -> list[Variable]:
     return [new.get(y, y) for y in outputs]
 
 
+def _operands(variable: Variable, name: str) -> list[Variable]:
+    op = variable.owner and getattr(variable.owner.op, "scalar_op", None)
+    return variable.owner.inputs if type(op).__name__ == name else []
+
+
+@node_rewriter([pt.log1p])
+def _log_of_complement(_: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """log(1 - sigmoid(x)), which would be -inf from x = 37, in a form that PyTensor leaves."""
+    factors = _operands(node.inputs[0], "Mul")
+    if len(factors) == 2 and isinstance(factors[0], Constant) and np.all(factors[0].data == -1):
+        for x in _operands(factors[1], "Sigmoid"):
+            if x.type == node.outputs[0].type:
+                return [-pt.softplus(x)]
+    return None
+
+
+def _rewritten(outputs: list[Variable]) -> list[Variable]:
+    graph = FunctionGraph(outputs=rewrite_pregrad(outputs), clone=False)
+    in2out(_log_of_complement).rewrite(graph)
+    return list(graph.outputs)
+
+
 def stabilise(outputs: Sequence[Variable]) -> list[Variable]:
     """Equivalent graphs that do not overflow where PyMC's compiled ones would not."""
 
     def rewritten(graphs: list[Variable]) -> list[Variable]:
-        return rewrite_pregrad(_in_double_precision(lowered(graphs)))
+        return _rewritten(_in_double_precision(lowered(graphs)))
 
     with no_compiler():
         return derived(rewritten, outputs, "stabilise")

@@ -84,7 +84,7 @@ def scatter(op: Any, x: Traced, y: Traced, *indices: Traced) -> Kernel | None:
             y = np.broadcast_to(y, (len(y), *example.shape))
         y = y.reshape(len(y), -1)
         rows = np.arange(size)[:, None]
-        where = (slice(None), flat) if fixed else (rows, positions.reshape(len(positions), -1))
+        where: Any = (slice(None), flat) if fixed else (rows, positions.reshape(len(positions), -1))
         if op.set_instead_of_inc:
             out[where] = y
         elif summer is not None:

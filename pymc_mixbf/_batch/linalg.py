@@ -53,8 +53,8 @@ def solve_lower(a: Any, b: Any) -> Any:
             x[..., i, :] /= a[..., i, i, None]
         return x
     a = np.broadcast_to(a, (*stack, n, n))
-    for i in np.ndindex(stack):
-        x[i] = solve_triangular(a[i], x[i], lower=True, check_finite=False)
+    for at in np.ndindex(stack):
+        x[at] = solve_triangular(a[at], x[at], lower=True, check_finite=False)
     return x
 
 

@@ -1,6 +1,6 @@
 """Turn a graph into a list of NumPy calls by running it once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +12,14 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomGeneratorType
 
 from pymc_mixbf._batch.elementwise import Kernel, scalar_kernel
 from pymc_mixbf._batch.graphs import compiler_allowed
 from pymc_mixbf._batch.rules import batched_kernel
+from pymc_mixbf._batch.scan import BatchedScan
 from pymc_mixbf._batch.traced import Traced, VariableShape
 
 _IDENTITIES = {"SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp"}
@@ -57,7 +58,7 @@ def _point_function(node: Apply) -> Kernel:
     if isinstance(node.op, HasInnerGraph):
         inputs = [x.type() for x in node.inputs]
         with compiler_allowed():
-            outputs = node.clone_with_new_inputs(inputs).outputs
+            outputs = node.op.make_node(*inputs).outputs
             return row_function(inputs, outputs)
 
     def perform(*values: Any) -> list[Any]:
@@ -109,7 +110,8 @@ def row_by_row(function: Kernel, inputs: Sequence[Traced], outputs: Sequence[Tra
 class Tracer:
     """Folds what is the same at every point, and records the rest as `steps`."""
 
-    def __init__(self) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function  # which batches the body of a loop
         self.steps: list[Step] = []
         self.source = Traced(Source(np.random.default_rng(0), 1), fixed=False)
         self._seen: dict[Any, list[Traced]] = {}
@@ -146,7 +148,7 @@ class Tracer:
         op = node.op
         if isinstance(op, OpFromGraph):
             return self.trace(dict(zip(op.inner_inputs, inputs, strict=True)), op.inner_outputs)
-        if _is_a(op, _IDENTITIES):
+        if _is_a(op, _IDENTITIES) or (isinstance(op, CAReduce) and node.inputs[0].ndim == 0):
             return inputs[:1]
         if _is_a(op, {"Shape", "Shape_i"}):
             shape = np.array(inputs[0].shape, dtype=np.int64)
@@ -155,6 +157,8 @@ class Tracer:
             return inputs[:1]
         if isinstance(op, RandomVariable):
             return [self.source, *self._random(node, inputs)]
+        if _is_a(op, {"Scan"}):
+            return self._scan(node, inputs)
         if self.source in inputs:
             return self._looped(node, inputs)
         key = op, *inputs
@@ -232,6 +236,17 @@ class Tracer:
         cost = _COMPILED_ROW_NANOSECONDS if compiled else _ROW_NANOSECONDS
         self.steps.append(Step(kernel, inputs, outputs, cost))
         return [self.source if is_rng else y for y, is_rng in zip(outputs, random, strict=True)]
+
+    def _scan(self, node: Apply, inputs: list[Traced]) -> list[Traced]:
+        try:
+            loop = BatchedScan(node.op, inputs, self._function)
+        except VariableShape:
+            return self._looped(node, inputs)
+        results = loop(*(x.example for x in inputs))
+        values = [y if isinstance(y, Source) else np.asarray(y[0]) for y in results]
+        kernel = loop if len(values) > 1 else lambda *xs: loop(*xs)[0]
+        outputs = self._record(kernel, inputs, values, 1e9 * loop.seconds)
+        return [self.source if isinstance(y.value, Source) else y for y in outputs]
 
     def _random(self, node: Apply, inputs: list[Traced]) -> list[Traced]:
         op, (_, size, *parameters) = node.op, inputs

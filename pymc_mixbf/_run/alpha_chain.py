@@ -61,8 +61,11 @@ def alpha_trace(
 def _independence_chain(log_ratio: FloatArray, rng: np.random.Generator) -> IntArray:
     """Which proposal the chain is at, after each in turn has been accepted or not."""
     level, boosted = log_ratio.tolist(), (log_ratio + rng.exponential(size=len(log_ratio))).tolist()
-    steps = accumulate(range(len(level)), lambda at, new: new if boosted[new] > level[at] else at)
-    return np.fromiter(steps, np.int64)
+
+    def step(at: int, new: int) -> int:
+        return new if boosted[new] > level[at] else at
+
+    return np.fromiter(accumulate(range(len(level)), step), np.int64)
 
 
 def _proposals(names: Sequence[str], tallies: Sequence[Tally], offset: FloatArray) -> xr.Dataset:

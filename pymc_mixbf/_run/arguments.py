@@ -94,7 +94,7 @@ def seed_sequence(seed: Any) -> np.random.SeedSequence:
         return np.random.SeedSequence(seed)
     except (TypeError, ValueError) as error:
         raise type(error)(
-            f"random_seed must be a whole number from 0 up, a NumPy generator or None, not {seed!r}."
+            f"random_seed must be a whole number from 0 up, a generator or None, not {seed!r}."
         ) from None
 
 

@@ -41,7 +41,7 @@ class Batches:
         tallies, left = list(self.tallies), list(sizes)
         while any(left):
             # A few blocks at a time, which bounds the memory.
-            blocks = []
+            blocks: list[tuple[int, int, int]] = []
             for i, tally in enumerate(tallies):
                 done = 0 if tally is None else tally.size
                 while left[i] and sum(size for *_, size in blocks) < 16 * _BLOCK:
@@ -125,10 +125,10 @@ class Batches:
         estimates, warnings, notes = [], [], []
         for (pilot, tally), check in zip(drawn, checks, strict=True):
             estimate, doubts = tally.estimate, tail_warnings(pilot.name, tally)
-            if doubts and self.options.sampler == "auto" and goal.max_seconds is None:
-                if rescued := markov.alone(prepared, pilot, self.options):
-                    estimate, doubts = rescued, []
-                    notes.append(f"Model {pilot.name!r}: NUTS took over from heavy-tailed weights.")
+            fall_back = doubts and self.options.sampler == "auto" and goal.max_seconds is None
+            if fall_back and (rescued := markov.alone(prepared, pilot, self.options)):
+                estimate, doubts = rescued, []
+                notes.append(f"Model {pilot.name!r}: NUTS took over from heavy-tailed weights.")
             warnings += doubts or disagreement(pilot.name, estimate, check, "bridge sampling")
             estimates.append(estimate)
 

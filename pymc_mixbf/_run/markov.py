@@ -65,7 +65,7 @@ class Chains:
         while goal.is_set and not goal.is_met(evidence := chains._estimated()[0]):
             ratio = worst_error(evidence) / (0.8 * goal.target_mcse) if goal.target_mcse else 2
             wanted = chains.draws * min(max(ratio**2 - 1, 0.5), 15)
-            most = _MOST_DRAWS - chains.draws
+            most = float(_MOST_DRAWS - chains.draws)
             if goal.max_seconds is not None:
                 most = 0.8 * goal.seconds_left / pace - self.options.tune
             if most < 0.1 * chains.draws:

@@ -276,6 +276,20 @@ def unused_heavy_tails():
     return model, stats.norm.logpdf(0.7, 0, np.sqrt(2))
 
 
+def rate_near_its_bounds():
+    def model(_):
+        pm.Binomial("y", 3, pm.Beta("rate", 0.05, 0.05), observed=3)
+
+    return model, stats.betabinom.logpmf(3, 3, 0.05, 0.05)
+
+
+def threshold_on_many_labels():
+    def model(_):
+        return pt.switch(pm.Bernoulli("x", 0.5, shape=10).sum() > 1, 0.0, -np.inf)
+
+    return model, stats.binom.logsf(1, 10, 0.5)
+
+
 def kinks():
     y = np.array([0.3, -1.4, 2.2, 0.1, 0.0, 3.1])
 
@@ -309,6 +323,8 @@ AWKWARD = {
         very_wide_priors,
         sparse_simplex,
         unused_heavy_tails,
+        rate_near_its_bounds,
+        threshold_on_many_labels,
         kinks,
     )
 }
