@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 from pytensor.tensor import TensorVariable
 
 from pymc_mixbf._declare.markers import is_missing_data
@@ -68,7 +69,8 @@ def _copy(part: Part, rv: TensorVariable, own: dict[str, TensorVariable], start:
         return pm.Flat.dist(shape=start.shape)
     # Only a transform needs the bounds. Without one, they belong to the model's own term.
     bounds = bounds_of(part, rv, own) if part.model.rvs_to_transforms[rv] else (-np.inf, np.inf)
-    return rv.owner.op(*bounds, size=start.shape)
+    generator = pytensor.shared(np.random.default_rng(0))
+    return rv.owner.op.make_node(generator, start.shape, *bounds).outputs[rv.index]
 
 
 def bounds_of(part: Part, rv: TensorVariable, own: dict[str, TensorVariable]) -> list[Any]:

@@ -43,7 +43,13 @@ def test_quadrature_gives_the_published_t_test():
 
 
 @pytest.mark.parametrize(
-    ("options", "limit"), [({}, 0.02), ({"align": False, "draws": 2500}, 0.1)], ids=str
+    ("options", "limit"),
+    [
+        ({}, 0.02),
+        ({"align": False, "draws": 2500}, 0.1),
+        ({"align": False, "sampler": "independence"}, 0.1),
+    ],
+    ids=str,
 )
 def test_default_t_test(options, limit):
     result = mbf.compare([null, effect], DIFFERENCES, shared=["log_sigma"], **options, **QUIET)

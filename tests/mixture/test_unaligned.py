@@ -98,3 +98,23 @@ def test_a_model_never_visited_gives_a_bound():
     assert 5 < result.log_bf("near", "far") < 400 / 2.02
     assert np.isnan(result.mcse("near", "far"))
     assert "B >" in repr(result)
+
+
+def test_nuts_gives_discrete_variables_to_pymcs_steps():
+    def either(y):
+        pm.Normal("y", pm.Bernoulli("shifted", 0.3), 1, observed=y)
+
+    def centred(y):
+        pm.Normal("y", 0, 1, observed=y)
+
+    options = {"align": False, "sampler": "nuts", "tune": 200, **QUIET}
+    result = mbf.compare([either, centred], [1.5], **options)
+    assert_log_bf(result, "either", "centred", np.log(0.7 + 0.3 * np.e), mcse_below=0.05)
+
+
+def test_a_chain_goes_on_to_a_target():
+    models = {"narrow": normal_means(1), "wide": normal_means(2)}
+    result = mbf.compare(models, Y, **UNALIGNED | {"draws": 200, "target_mcse": 0.02})
+    exact = stats.norm.logpdf(Y, 0, 2**0.5).sum() - stats.norm.logpdf(Y, 0, 5**0.5).sum()
+    assert_log_bf(result, "narrow", "wide", exact, mcse_below=0.02)
+    assert result.trace["posterior"].sizes["draw"] > 200
