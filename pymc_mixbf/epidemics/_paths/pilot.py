@@ -13,11 +13,12 @@ from pymc_mixbf.epidemics._paths.outbreak import Outbreak, Paths
 from pymc_mixbf.epidemics._paths.starts import dispersed
 
 _CHAINS = 16
-_KEPT = 48  # draws of each chain; more if the number infected is in doubt
+_SWEEPS, _SWEEPS_WITH_HIDDEN = 256, 768  # of each chain
+_FEWEST_KEPT, _MOST_KEPT, _MOST_VALUES = 48, 256, 2e6  # draws of each chain; times in them all
 _ROUND_SECONDS = 5.0  # nominal, for the chains of one round
 _PROPOSAL_SECONDS = 0.4  # nominal, at most, for one proposal
 _USUAL_SECONDS, _USUAL_SWEEPS = 0.02, 100  # nor does it take more than both of these
-_FIRST_SWEEPS = 16
+_FIRST_SWEEPS = 8
 _FIRST_PENALTY = 6.0
 _EFFICIENCY = 0.4
 _DEFENCE = 0.1  # the weight left with the first round, whose chains may be in minor modes
@@ -66,10 +67,15 @@ def _annealer(
 
 
 def _chains(annealer: Annealer, paths: Paths, rng: np.random.Generator) -> Paths:
-    kept, thin = (3 * _KEPT, 8) if annealer.prior.outbreak.most_hidden > 8 else (_KEPT, 4)
-    affordable = _ROUND_SECONDS / (1.3 * len(paths) * annealer.sweep_seconds)  # sweeps of a chain
-    kept = int(np.clip(affordable / 4, _KEPT, kept))
-    thin = int(np.clip(affordable / kept, 1, thin))
+    """Many draws, if close together, keep the noise in each cell's tilt small."""
+    outbreak = annealer.prior.outbreak
+    wanted = (
+        _SWEEPS_WITH_HIDDEN if outbreak.most_hidden > 8 else min(_SWEEPS, 16 * annealer.updates)
+    )
+    affordable = _ROUND_SECONDS / (1.3 * len(paths) * annealer.sweep_seconds)
+    sweeps = np.clip(affordable, _FEWEST_KEPT, wanted)
+    kept = int(min(np.clip(_MOST_VALUES / paths.infection.size, _FEWEST_KEPT, _MOST_KEPT), sweeps))
+    thin = round(sweeps / kept)
     draws = [annealer.explore(paths, int(0.3 * thin * kept), rng)]
     for _ in range(kept - 1):
         draws.append(annealer.explore(draws[-1], thin, rng))
