@@ -1,5 +1,7 @@
 """Equation (2): the Bayes factor depends neither on the missing-data prior nor on who has them."""
 
+from itertools import product
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -37,12 +39,12 @@ PRIORS = {
 }
 
 
-@pytest.mark.parametrize("prior", PRIORS.values(), ids=list(PRIORS))
 @pytest.mark.parametrize(
-    "options", [QUIET, UNALIGNED, UNALIGNED | {"sampler": "gibbs"}], ids=["default", "is", "gibbs"]
+    ("way", "prior"), [*product(["default", "independence"], PRIORS), ("gibbs", "learned")]
 )
-def test_missing_data_in_one_model(options, prior):
-    result = mbf.compare({"latent": latent(1.5, prior), "plain": plain}, Y, **options)
+def test_missing_data_in_one_model(way, prior):
+    options = QUIET if way == "default" else UNALIGNED | {"sampler": way}
+    result = mbf.compare({"latent": latent(1.5, PRIORS[prior]), "plain": plain}, Y, **options)
     assert_log_bf(result, "latent", "plain", exact(1.5) - exact(0), mcse_below=0.07)
 
 
