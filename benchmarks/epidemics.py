@@ -95,7 +95,7 @@ def size(cases):
     outbreaks = (models["1"].simulate(beta=2, rate=1, random_seed=s) for s in range(100_000))
     events = next(outbreak for outbreak in outbreaks if len(outbreak) == cases)
     started = time.process_time()
-    result = mbf.compare(models, events, target_mcse=0.1, random_seed=1, **QUIET)
+    result = mbf.compare(models, events, target_mcse=0.1, max_seconds=150, random_seed=1, **QUIET)
     seconds = time.process_time() - started
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
@@ -121,8 +121,8 @@ def main():
         # A fresh process for each size, so that each has its own peak of memory.
         context = multiprocessing.get_context("spawn")
         with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-            table = pd.DataFrame(pool.map(size, POPULATIONS))
-        print(table.to_string(index=False, float_format="{:.3g}".format))
+            for row in pool.map(size, POPULATIONS):
+                print(", ".join(f"{key} {value:.4g}" for key, value in row.items()), flush=True)
 
 
 if __name__ == "__main__":

@@ -64,7 +64,7 @@ def as_axis(values: Any) -> FloatArray | pd.DatetimeIndex:
 
 def as_counts(values: Any) -> IntArray:
     try:
-        counts = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+        counts: FloatArray = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise ValueError("The counts must be a flat list of whole numbers.") from None
     if counts.ndim != 1 or not counts.size:

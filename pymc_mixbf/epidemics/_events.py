@@ -208,7 +208,7 @@ class Events:
         return np.repeat(self.edges[:-1], self.counts), np.repeat(self.edges[1:], self.counts)
 
     def __len__(self) -> int:
-        return int(np.sum(self.counts)) if self.times is None else self.times.size
+        return int(np.asarray(self.counts).sum()) if self.times is None else self.times.size
 
     def _key(self) -> tuple[Any, ...]:
         arrays = (self.times, self.counts, self.edges)

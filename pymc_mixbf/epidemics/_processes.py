@@ -71,8 +71,8 @@ class Process(EventModel):
                 f"Model '{name}' is a {kind}, which is never over, but the events have end=None. "
                 "Say when observation ended, with end= or, for counts, over=False."
             )
-        if events.end <= 0 or (len(events) and events._bounds()[0][0] < 0):
-            first = min(events.end, *events._bounds()[0][:1]) if len(events) else events.end
+        first = events.end if events.times is None else events.times.min(initial=events.end)
+        if first < 0 or events.end == 0:
             raise ModelError(
                 f"Time {first:g} is outside the window of model '{name}': a {kind} is watched "
                 "from time 0. Measure the times from the start of observation."

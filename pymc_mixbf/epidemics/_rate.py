@@ -64,7 +64,8 @@ class LogConcave:
         for _ in range(3):
             height = log_density(nodes)
             high = np.flatnonzero(height > height.max() - _DEPTH)
-            nodes = np.linspace(*nodes[np.clip([high[0] - 1, high[-1] + 1], 0, _NODES - 1)], _NODES)
+            first, last = np.clip([high[0] - 1, high[-1] + 1], 0, _NODES - 1)
+            nodes = np.linspace(nodes[first], nodes[last], _NODES)
         return cls(log_density, nodes, normalised(log_density((nodes[1:] + nodes[:-1]) / 2)))
 
     def _quantiles(self, levels: FloatArray) -> tuple[FloatArray, FloatArray]:

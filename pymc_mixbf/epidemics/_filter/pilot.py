@@ -50,10 +50,10 @@ def fit_filter(
 
     # Go up to the size that learned the rates, and beyond it only while that pays.
     learned_with, best = component.particles, None
-    for particles in _FEWEST * 4 ** np.arange(5):
+    for particles in (_FEWEST * 4**k for k in range(5)):
         if particles < learned_with / 16:
             continue
-        component = replace(component, particles=int(min(particles, most)))
+        component = replace(component, particles=min(particles, most))
         trial = component.run(_TRIAL, rng)
         share = efficiency(trial.log_weight)
         best = replace(component, cost=trial.seconds), trial.log_weight
@@ -87,7 +87,7 @@ def _nodes(outbreak: Outbreak) -> tuple[FloatArray, FloatArray]:
 def _learned(component: FilterComponent, trial: Swarms, least: float, width: float) -> FloatArray:
     """Move the histogram towards the trial's weights, smoothed on two scales."""
     weights = tempered(trial.log_weight, least)
-    mass = np.histogram2d(*trial.log_rates, component.nodes, weights=weights)[0] + 1e-12
+    mass = np.histogramdd(trial.log_rates.T, component.nodes, weights=weights)[0] + 1e-12
     mass /= mass.sum()
     index = np.arange(_CELLS)
     spread = [np.sqrt(np.cov(index, aweights=mass.sum(axis=k), ddof=0)) for k in (1, 0)]

@@ -16,7 +16,7 @@ _CHAINS = 16
 _SWEEPS, _SWEEPS_WITH_HIDDEN = 256, 768  # of each chain
 _FEWEST_KEPT, _MOST_KEPT, _MOST_VALUES = 48, 256, 2e6  # draws of each chain; times in them all
 _ROUND_SECONDS = 5.0  # nominal, for the chains of one round
-_PROPOSAL_SECONDS = 0.4  # nominal, at most, for one proposal
+_PROPOSAL_SECONDS = 0.12  # nominal, at most, for one proposal
 _USUAL_SECONDS, _USUAL_SWEEPS = 0.02, 100  # nor does it take more than both of these
 _FIRST_SWEEPS = 8
 _FIRST_PENALTY = 6.0
@@ -31,9 +31,7 @@ class Pilot:
     efficiency: float
 
 
-def run_pilot(
-    outbreak: Outbreak, rng: np.random.Generator, seconds: float = _PROPOSAL_SECONDS
-) -> Pilot:
+def run_pilot(outbreak: Outbreak, rng: np.random.Generator, seconds: float = np.inf) -> Pilot:
     """Chains from far-apart starts find the modes; annealing weighs them; new chains map them.
 
     One proposal may take up to `seconds`, nominally.
@@ -42,7 +40,7 @@ def run_pilot(
     annealer = _annealer(outbreak, starts, np.ones(len(starts)), rng)
     scouted = _chains(annealer, starts, rng)
     annealer = _annealer(outbreak, scouted, np.ones(len(scouted)), rng)
-    first = _tune(annealer, scouted, 2, seconds, rng)
+    first = _tune(annealer, scouted, 2 if annealer.seconds < _USUAL_SECONDS else 1, seconds, rng)
 
     weights = tempered(first.trial.log_weight, 0.15)
     if np.isfinite(first.trial.log_weight).any():
@@ -86,14 +84,16 @@ def _tune(
     annealer: Annealer, draws: Paths, rounds: int, seconds: float, rng: np.random.Generator
 ) -> Pilot:
     """Lengthen the annealing until the weights are even, or it is as long as it may be."""
-    seconds = min(seconds, max(_USUAL_SECONDS, _USUAL_SWEEPS * annealer.sweep_seconds))
+    seconds = min(
+        seconds, _PROPOSAL_SECONDS, max(_USUAL_SECONDS, _USUAL_SWEEPS * annealer.sweep_seconds)
+    )
     longest = max(int(seconds / annealer.sweep_seconds), _FIRST_SWEEPS)
     fewest = int(np.clip(3.0 / annealer.seconds, 64, max(8 * len(annealer.prior.parts), 64)))
     for left in reversed(range(rounds)):
         trial = annealer.propose(int(np.clip(0.15 / annealer.seconds, fewest, 512)), rng)
         share = _efficiency(annealer, trial, draws, rng)
         whole = np.isfinite(trial.log_weight).mean()
-        if not left or (whole > 0.8 and (share > _EFFICIENCY or annealer.sweeps >= longest)):
+        if not left or (whole > 0.8 and (share > _EFFICIENCY or annealer.sweeps > 0.7 * longest)):
             break
         growth = np.clip(1.3 * np.log(max(share, 1e-9)) / np.log(_EFFICIENCY), 1.5, 4.0)
         sweeps = min(int(annealer.sweeps * growth), longest)

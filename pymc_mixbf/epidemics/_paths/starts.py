@@ -9,7 +9,8 @@ from pymc_mixbf.epidemics._paths.outbreak import Outbreak, Paths
 def dispersed(outbreak: Outbreak, count: int, rng: np.random.Generator) -> Paths:
     """From short periods to long ones, with few hidden or many, and from one sudden burst."""
     cases, most, span = outbreak.cases, outbreak.most_hidden, outbreak.span
-    paths = Paths(*np.zeros((2, count, cases + most)), np.zeros(count, np.int64))
+    shape = count, cases + most
+    paths = Paths(np.zeros(shape), np.zeros(shape), np.zeros(count, np.int64))
     for row, mean in enumerate(np.geomspace(span / (2 * cases + 2), span, count)):
         burst = row % 4 == 3
         hidden = [0, min(cases // 4, most), round(most ** rng.random()), most][row % 4] * bool(most)
