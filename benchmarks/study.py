@@ -76,9 +76,9 @@ def main():
     rows = {
         "`compare`, the first in a process": first,
         "`compare`": usual,
-        "`compare_many`": in_a_study(few),
+        "`compare_many`, `target_mcse=None`": in_a_study(few, target_mcse=None),
         "`compare`, `target_mcse=0.01`": lone(few, **COARSE),
-        "`compare_many`, `target_mcse=0.01`": in_a_study(datasets, **COARSE),
+        "`compare_many`": in_a_study(datasets),
     }
     print("| Call | Seconds a data set | Share of `compare` | Largest MCSE |\n|---|---|---|---|")
     for label, (seconds, error) in rows.items():

@@ -50,10 +50,18 @@ class Estimate:
     error: float
 
 
+@dataclass(frozen=True)
+class CrossCheck(Estimate):
+    """A second estimate, with ``log q/g`` at the Markov chain draws that it was made from."""
+
+    log_ratio: FloatArray
+
+
 class Component(Protocol):
     """A fitted model: one term ``q(u)`` of the hypermodel, with a proposal density ``g(u)``.
 
-    The methods may be called from several threads at once, and change nothing.
+    The methods may be called from several threads at once, and change nothing. If neighbouring
+    proposals share their work and their error, an attribute `group` says how many do.
     """
 
     @property

@@ -13,7 +13,7 @@ from pymc_mixbf._estimate.ratios import log_sum, normalised, tempered
 
 BEYOND_REACH = 5.0  # log of posterior over proposal density
 _MOST_GROWN = 6
-_TAILS = (0.1, 0.25, 0.5, 1.0, 2.0, 4.0)
+_TAILS = (0.25, 0.5, 1.0, 2.0, 4.0)
 _HARMLESS_RATIO = 2.0
 
 

@@ -16,6 +16,7 @@ from pymc_mixbf._estimate.ratios import log_sum, normalised, tempered
 from pymc_mixbf._records import BoolArray, FloatArray
 
 _MOST_SECONDS = 0.04  # nominal, for one point
+_MOST_STEPS = 512
 _KERNELS = 32
 
 
@@ -153,15 +154,16 @@ class Annealed:
 
 
 def fit_annealed(target: Target, base: Base, kernel: Kernel, rng: np.random.Generator) -> Trial:
-    """Lengthen the paths until the weights are even enough, or cost too much."""
-    proposal = Annealed(target, base, kernel, 8)
+    """Lengthen the paths until the weights are even enough, stop improving or cost too much."""
+    proposal, before = Annealed(target, base, kernel, 8), np.inf
     while True:
         trial = Trial.of(target, proposal, power_of_two(0.5 / proposal.cost, 64, 1024), rng)
         spread = float(np.var(trial.log_ratio[np.isfinite(trial.log_ratio)]))
-        if trial.efficiency > 0.35 or 2 * proposal.cost > _MOST_SECONDS or np.isnan(spread):
+        longest = min(_MOST_STEPS / proposal.steps, _MOST_SECONDS / proposal.cost)
+        if trial.efficiency > 0.35 or longest < 2 or not spread < before:
             return trial
         if len(base.normals) == 1 and len(trial.x) * trial.efficiency > 50 + 2 * target.dimension:
             x = trial.x[rng.choice(len(trial.x), 1024, p=tempered(trial.log_ratio, 0.2))]
             base = Base.fitted(x, None, target.discrete)
-        factor = power_of_two(spread, 2, min(8, _MOST_SECONDS / proposal.cost / 1.4))
+        factor, before = power_of_two(spread, 2, min(8, longest / 1.4)), spread
         proposal = replace(proposal, base=base, steps=proposal.steps * factor)

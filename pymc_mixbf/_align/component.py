@@ -44,6 +44,10 @@ class AlignedModel:
         return self.target.cost + self.fit.trial.proposal.cost
 
     @property
+    def group(self) -> int:
+        return self.fit.trial.proposal.group
+
+    @property
     def description(self) -> str:
         summed = ", discrete variables summed out" * isinstance(self.target, Summed)
         return self.fit.trial.proposal.description + summed

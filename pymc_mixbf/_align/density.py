@@ -5,12 +5,12 @@ from typing import Any, Protocol
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
 
 from pymc_mixbf._batch import BatchFunction, initial_point, no_compiler, prior_draws, stabilise
+from pymc_mixbf._batch.graphs import gradients
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 
 _EXTREME = 25.0  # for a log or a logit
@@ -179,7 +179,7 @@ class Gradient:
         wrt = [layout.variables[i] for i in self._smooth]
         with no_compiler():
             try:
-                slopes = pytensor.grad(total, wrt, disconnected_inputs="ignore") if wrt else []
+                slopes = gradients(total, wrt) if wrt else []
             except (NotImplementedError, NullTypeGradError):
                 slopes = []
             self._symbolic = len(slopes) == len(wrt)

@@ -15,6 +15,7 @@ from pymc_mixbf._estimate.ratios import efficiency, log_mean, normalised, temper
 from pymc_mixbf._records import FloatArray, IntArray
 
 _MOST_OUTER = 24
+_ADAPT_SECONDS = 5.0  # nominal
 _GOOD_ENOUGH = 0.03  # variance of the log ratios that share an outer point
 
 
@@ -85,7 +86,7 @@ def group_size(inner: Inner, variance: float) -> int:
     """How many points should share an outer point: more if they are cheap and vary much."""
     target = inner.solver.target
     point = target.cost + 8e-8 * target.dimension
-    wanted = inner.cost / point * min(1.0, 4 * np.sqrt(variance))
+    wanted = inner.cost / point * min(0.5, 2 * np.sqrt(variance))
     return int(2 ** np.clip(np.round(np.log2(max(wanted, 1))), 1, 8))
 
 
@@ -104,7 +105,7 @@ def fit_conditional(
             inner, variance = with_best_warp(inner, rng)
             if variance < 0.6 * least - _GOOD_ENOUGH:
                 best, least = inner, variance
-        if least < 2 * _GOOD_ENOUGH:
+        if best and least < _GOOD_ENOUGH * (1 + len(best.outer)):
             break
     if best is None or least > 20:
         return None
@@ -120,7 +121,7 @@ def _adapt(proposal: Conditional, rng: np.random.Generator) -> Conditional:
     assert isinstance(outer, Modes)
     k = len(inner.outer)
     count = 2 ** int(np.clip(np.log2(0.1 / inner.cost), min(9, 5 + np.ceil(np.log2(k + 1))), 10))
-    for attempt in range(14):
+    for attempt in range(int(np.clip(_ADAPT_SECONDS / (count * inner.cost), 4, 14))):
         s, log_density = outer.draw(count, [rng], mirror=False)
         log_ratio = log_mean(_log_ratios(inner, s, min(proposal.group, 8), rng), 1) - log_density
         if not np.isfinite(log_ratio).any():

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable, clone_get_equiv
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_mixbf._batch.graphs import no_compiler
+from pymc_mixbf._batch.graphs import log_density_terms
 
 _LISTS = ("free_RVs", "observed_RVs", "deterministics", "potentials", "data_vars")
 
@@ -28,8 +28,7 @@ class PrivateModel(pm.Model):
             return super().logp(vars, jacobian=jacobian, sum=sum)
         key = [*self.value_vars, *self.observed_RVs, *self.potentials]
         if key != self._remembered[0]:
-            with no_compiler():
-                self._remembered = key, super().logp(sum=False)
+            self._remembered = key, log_density_terms(self)
         terms = self._remembered[1]
         copies = _cloned(terms, {})  # the caller may rewrite them in place
         return [copies[term] for term in terms]

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import expit
 
-from pymc_mixbf._records import Estimate, FloatArray
+from pymc_mixbf._records import CrossCheck, FloatArray
 
 
-def bridge(inside: FloatArray, outside: FloatArray, start: float) -> Estimate:
+def bridge(inside: FloatArray, outside: FloatArray, start: float) -> CrossCheck:
     """The log marginal likelihood from log ratios of density to proposal.
 
     `inside` has them at independent posterior draws, and `outside` at proposals, in independent
@@ -23,4 +23,4 @@ def bridge(inside: FloatArray, outside: FloatArray, start: float) -> Estimate:
             break
     variance = sum(np.var(terms / terms.mean(), ddof=1) / len(terms) for terms in (rows, draws))
     # A part of the posterior with less mass than one draw's share may not have been seen.
-    return Estimate(float(value), float(np.hypot(np.sqrt(variance), 1 / len(inside))))
+    return CrossCheck(float(value), float(np.hypot(np.sqrt(variance), 1 / len(inside))), inside)

@@ -30,7 +30,12 @@ class Tally:
         flat = log_ratio.ravel()
         largest = np.sort(np.partition(flat, max(0, flat.size - _LARGEST))[-_LARGEST:])
         tally = cls(log_ratio, 1, log_ratio[:, :_KEPT].copy(), largest, float(log_sum(2 * flat)))
-        return tally._pooled_by(min(_WIDEST, max(1, tally.size // _COLUMNS)))
+        return tally._pooled_by(cls.width_of(tally.size))
+
+    @staticmethod
+    def width_of(size: int) -> int:
+        """How many neighbours are pooled in a block of this size."""
+        return min(_WIDEST, max(1, size // _COLUMNS))
 
     def _pooled_by(self, width: int) -> "Tally":
         if width == self.width:

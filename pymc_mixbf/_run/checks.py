@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_mixbf._estimate.tally import Tally
-from pymc_mixbf._records import Estimate
+from pymc_mixbf._records import CrossCheck, Estimate
 
 _LEAST_ESS = 100
 _MOST_K = 0.7
@@ -28,6 +28,19 @@ def tail_warnings(name: str, tally: Tally) -> list[str]:
             f"its evidence is probably understated, and its error too. {_REMEDY}"
         ]
     return []
+
+
+def unseen_mass(name: str, tally: Tally, check: Estimate) -> list[str]:
+    """Posterior draws with ratios far above any proposal's show mass that the estimate lacks."""
+    if not isinstance(check, CrossCheck):
+        return []
+    beyond = check.log_ratio > tally.largest[-1] + np.log(2)
+    if beyond.sum() < 3 or beyond.mean() < 3 * tally.estimate.error:
+        return []
+    return [
+        f"Model {name!r}: {beyond.mean():.0%} of the cross-check's posterior draws lie where no "
+        f"proposal went, so its evidence is understated. {_REMEDY}"
+    ]
 
 
 def disagreement(name: str, estimate: Estimate, check: Estimate, kind: str) -> list[str]:

@@ -18,7 +18,7 @@ from pymc_mixbf._records import Estimate, Evidence, Options, Outcome, Trace
 from pymc_mixbf._run import markov, plan
 from pymc_mixbf._run.alpha_chain import alpha_trace
 from pymc_mixbf._run.arguments import extension
-from pymc_mixbf._run.checks import disagreement, tail_warnings
+from pymc_mixbf._run.checks import disagreement, tail_warnings, unseen_mass
 from pymc_mixbf._run.goal import MOST_WORK, Goal
 from pymc_mixbf._run.outcome import evidence_of, outcome_of
 from pymc_mixbf._run.pilot import REPLICATES, Pilot, Prepared, Stage
@@ -46,6 +46,9 @@ class Batches:
                 done = 0 if tally is None else tally.size
                 while left[i] and sum(size for *_, size in blocks) < 16 * _BLOCK:
                     size = min(left[i], _BLOCK)
+                    while done % Tally.width_of(size):  # fill up to where it can be pooled
+                        blocks.append((i, done, done & -done))
+                        done += done & -done
                     blocks.append((i, done, size))
                     done, left[i] = done + size, left[i] - size
             tasks = [partial(self._propose, *block, k) for block in blocks for k in range(_TASKS)]
@@ -124,7 +127,8 @@ class Batches:
         checks = self._run(tasks, "Cross-checking")
         estimates, warnings, notes = [], [], []
         for (pilot, tally), check in zip(drawn, checks, strict=True):
-            estimate, doubts = tally.estimate, tail_warnings(pilot.name, tally)
+            estimate = tally.estimate
+            doubts = tail_warnings(pilot.name, tally) or unseen_mass(pilot.name, tally, check)
             fall_back = doubts and self.options.sampler == "auto" and goal.max_seconds is None
             if fall_back and (rescued := markov.alone(prepared, pilot, self.options)):
                 estimate, doubts = rescued, []

@@ -143,7 +143,7 @@ def _sampler(prepared: Prepared, options: Options) -> Sampler:
 def alone(prepared: Prepared, pilot: Pilot, options: Options) -> Estimate | None:
     """One model against the reference by NUTS, if that mixes well enough to be believed."""
     options = replace(options, sampler="nuts", alpha_prior=None)
-    if pilot.candidate.fit is not None:
+    if pilot.candidate.fit is not None or pilot.warnings or pilot.is_hopeless:
         return None
     try:
         model = build(replace(prepared, pilots=(pilot,)), options)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -37,6 +37,11 @@ class Pilot:
         return self.candidate.name
 
     @property
+    def is_hopeless(self) -> bool:
+        """Whether a single proposal carries the trial, or nearly."""
+        return self.trial.ess < 2.5
+
+    @cached_property
     def warnings(self) -> list[str]:
         return [f"Model {self.name!r}: {message}" for message in self.component.warnings]
 
@@ -74,7 +79,9 @@ def _pilot(index: int, candidate: Candidate, rng: np.random.Generator) -> Pilot 
         component = (
             candidate.fit(rng) if candidate.fit else align(candidate.name, candidate.model, rng)
         )
-        size = power_of_two(0.03 / REPLICATES / component.cost, 2, 256)
+        size = power_of_two(
+            0.03 / REPLICATES / component.cost, 2 * getattr(component, "group", 1), 256
+        )
         trial = Tally.of(component.propose(size, rng.spawn(REPLICATES)))
         if np.isnan(trial.estimate.value):
             raise NoDensity("its density was zero at every proposal. Check the model's support.")

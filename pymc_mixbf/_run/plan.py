@@ -22,15 +22,24 @@ def size_for_work(pilot: Pilot, seconds: float) -> float:
     return seconds / REPLICATES / pilot.component.cost
 
 
+def _floor(pilot: Pilot) -> float:
+    """With fewer proposals, a replicate's mean is too skewed for its spread to be believed."""
+    return max(
+        _LEAST,
+        pilot.trial.size,
+        min(_USUAL_DRAWS / REPLICATES, size_for_work(pilot, _LEVELS[1][1])),
+    )
+
+
 def default_size(pilot: Pilot, draws: int, models: int) -> int:
-    """`draws`, over all chains, scales the work."""
+    """`draws`, over all chains, scales the work. Little goes to a model that is flagged anyway."""
     crowd = min(1.0, np.sqrt(16 / models))
     wanted = max(
         min(1.5 * size_for_error(pilot.trial, error), size_for_work(pilot, seconds * crowd))
-        for error, seconds in _LEVELS
+        for error, seconds in (_LEVELS[:2] if pilot.warnings or pilot.is_hopeless else _LEVELS)
     )
-    floor = min(_USUAL_DRAWS / REPLICATES, size_for_work(pilot, _LEVELS[1][1]))
-    return power_of_two(max(wanted, floor) * draws / _USUAL_DRAWS, _LEAST, _MOST)
+    floor = _floor(pilot)
+    return power_of_two(max(wanted, floor) * draws / _USUAL_DRAWS, floor, _MOST)
 
 
 def next_size(pilot: Pilot, tally: Tally | None, error: float, seconds: float) -> int:
@@ -41,7 +50,7 @@ def next_size(pilot: Pilot, tally: Tally | None, error: float, seconds: float) -
     seen, done = (pilot.trial, 0) if tally is None else (tally, tally.size)
     wanted = max(size_for_error(seen, 0.7 * error) - done, done / 2)
     size = min(wanted * 1.41, 16 * seen.size, size_for_work(pilot, seconds))
-    return power_of_two(size, _LEAST if tally is None else max(2, tally.width), _MOST)
+    return power_of_two(size, _floor(pilot) if tally is None else max(2, tally.width), _MOST)
 
 
 def multiple(tally: Tally, share: float) -> tuple[int, int]:

@@ -18,6 +18,8 @@ from pymc_mixbf._results import check_model_prior
 from pymc_mixbf._study.jobs import Job, PathLike, run_study
 from pymc_mixbf._study.study import Sensitivity, Study
 
+_EFFORT_OPTIONS = {"target_mcse", "max_seconds", "draws", "sampler", "align", "step"}
+
 
 def compare_many(
     models: Any,
@@ -50,7 +52,8 @@ def compare_many(
     random_seed
         With a data set's position it fixes that data set's result, wherever and whenever it runs.
     options
-        Passed to `compare`.
+        Passed to `compare`. Unless they choose a sampler or how long to run, `target_mcse` is
+        0.01, which a study seldom needs to beat. Pass None for the precision of a lone `compare`.
     """
     named = name_models(models)
     for name, model in named.items():
@@ -68,6 +71,8 @@ def compare_many(
     items = dict(datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets))
     if not items:
         raise ValueError("`datasets` is empty.")
+    if not _EFFORT_OPTIONS & options.keys():
+        options["target_mcse"] = 0.01
     job = Job(_OverData(named), options, posteriors)
     entries = run_study(job, items, executor, folder, random_seed, progressbar)
     study = Study(entries, by_label=isinstance(datasets, Mapping))

@@ -97,7 +97,7 @@ def test_a_posterior_that_is_improper():
         return declare
 
     with pytest.warns(mbf.ReliabilityWarning, match="'x'|fit its posterior badly|do not reach"):
-        result = mbf.compare({"a": model(0), "b": model(1)}, shared=["x"], **QUIET)
+        result = mbf.compare({"a": model(0), "b": model(1)}, shared=["x"], draws=4, **QUIET)
     assert not result.reliable
 
 
@@ -131,8 +131,7 @@ def test_proposals_that_are_too_narrow_are_flagged():
 
 
 @pytest.mark.usefixtures("narrow_proposals")
-def test_nuts_takes_over_from_heavy_tailed_weights(monkeypatch):
-    monkeypatch.setattr("pymc_mixbf._run.plan.default_size", lambda *_: 4096)
+def test_nuts_takes_over_from_heavy_tailed_weights():
     result = mbf.compare([null, effect], **QUIET)
     assert "NUTS took over" in result.notes[-1]
     error = result.mcse("effect", "null")
