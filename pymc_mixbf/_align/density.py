@@ -88,7 +88,10 @@ class Density:
             self.potentials = len(model.potentials)  # the last of the terms
             self._total = sum(pt.sum(term, dtype="float64") for term in self.terms)
             self._logp = BatchFunction(layout.variables, [self._total], layout.example)
-            draws = max(64, min(draws, 4_000_000 // max(1, len(layout.start))))
+            # Many where they are cheap, since one may land on the flank of a narrow peak.
+            d = max(1, len(layout.start))
+            draws = int(np.clip(0.01 / (self._logp.cost + 5e-8 * d), draws, 32 * draws))
+            draws = max(64, min(draws, 4_000_000 // d))
             prior = prior_draws(model, draws, rng)
         self.prior = layout.flatten([prior[v.name] for v in layout.variables], draws)
         self.dimension = len(layout.start)

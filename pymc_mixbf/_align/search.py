@@ -13,6 +13,7 @@ from pymc_mixbf._records import FloatArray
 
 _NEGLIGIBLE = 18.0  # log mass below the largest mode's
 _MOST_MODES = 256
+_MOST_STARTS = 4096
 _MOST_DIMENSIONS = 600  # above which a dense normal approximation costs more than a pilot run
 _FIRST_SECONDS, _MORE_SECONDS = 0.15, 12.0  # nominal
 _TYPICAL_PASSES = 12
@@ -122,6 +123,14 @@ def _climb(solver: Solver, starts: FloatArray, scale: FloatArray, found: list[_M
     return normals.centre[~converged]
 
 
+def _unexplained(target: Target, points: FloatArray, found: list[_Mode]) -> FloatArray:
+    """The highest points that the known modes do not account for: the flanks of narrow peaks."""
+    logp = target.logp(points)
+    rows = np.argsort(-logp)[:_MOST_STARTS]
+    predicted = np.max([m.normal.log_density(points[rows]) + m.log_mass for m in found], axis=0)
+    return points[rows[logp[rows] > predicted + 3][:16]]
+
+
 def _unseen(found: list[_Mode]) -> float:
     """Good and Turing's guide to what more starts would find: the mass of modes hit only once."""
     found = [mode for mode in found if mode.parent is None]
@@ -137,7 +146,7 @@ def search(target: Target, starts: FloatArray, scale: FloatArray) -> Search:
     pattern = coupling(target, starts[min(3, len(starts) - 1)], np.minimum(scale, 1))
     solver = solver_for(target, np.ones(d, dtype=bool), pattern)
     each = _TYPICAL_PASSES * solver.pass_cost
-    most = min(len(starts), max(24, int(_MORE_SECONDS / each)))
+    most = min(len(starts), _MOST_STARTS, max(24, int(_MORE_SECONDS / each)))
     found: list[_Mode] = []
     loose = starts[:0]
     used, wanted = 0, int(np.clip(_FIRST_SECONDS / each, 6 if each < 0.2 else 3, 96))
@@ -150,6 +159,12 @@ def search(target: Target, starts: FloatArray, scale: FloatArray) -> Search:
             wanted *= 2
     if not found:
         return Search(None, loose)
+
+    known = len(found)
+    if distinct <= 16 and each < 0.01 and len(odd := _unexplained(target, starts, found)):
+        loose = np.concatenate([loose, _climb(solver, odd, scale, found)])
+    for mode in found[known:]:
+        mode.hits += 3  # its start was no random draw, so it says nothing of further modes
 
     found.sort(key=lambda mode: -mode.log_mass)
     kept = [mode for mode in found if mode.log_mass > found[0].log_mass - _NEGLIGIBLE]

@@ -86,5 +86,7 @@ class Tally:
         """The shape of the upper tail. Above 0.5 the ratios have no variance, if the tail lasts."""
         length = int(min(self.count / 5, 3 * np.sqrt(self.count), _LARGEST - 1))
         tail = self.largest[-length - 1 :]
-        distinct = np.isfinite(tail[0]) and (np.diff(tail) > 1e-12).sum() >= max(10, length / 2)
-        return pareto_k(tail) if distinct else np.nan
+        # Mirrored points of a symmetric posterior have one ratio between them.
+        tail = tail[np.isfinite(tail)]
+        tail = tail[np.diff(tail, prepend=-np.inf) > 1e-10]
+        return pareto_k(tail) if len(tail) >= max(10, length / 3) else np.nan

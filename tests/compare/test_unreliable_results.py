@@ -96,15 +96,16 @@ def test_a_posterior_that_is_improper():
 
         return declare
 
-    with pytest.warns(mbf.ReliabilityWarning, match="'x'|fit its posterior badly|do not reach"):
+    with pytest.warns(mbf.ReliabilityWarning, match="Model '[ab]'"):
         result = mbf.compare({"a": model(0), "b": model(1)}, shared=["x"], draws=4, **QUIET)
     assert not result.reliable
 
 
 def test_mass_that_floating_point_cannot_reach():
     def vague(_):
-        pm.Gamma("precision", 0.001, 0.001)
+        precision = pm.Gamma("precision", 0.001, 0.001)
         pm.Normal("y", 0, 1, observed=0.7)
+        return pt.switch(precision > 0, 0.0, -np.inf)  # true but for underflow
 
     flagged(vague, "'precision' is closer to a bound")
 

@@ -232,13 +232,13 @@ def funnel():
 
 
 def narrow_peak():
-    """Half of the mass is in a peak a hundred times narrower than the other mode."""
+    """Half of the mass is in a peak a thousand times narrower than the other mode."""
 
     def model(_):
         x = pm.Normal("x", 0, 5)
-        return pt.logaddexp(*(pm.logp(pm.Normal.dist(*p), x) for p in [(-2, 1), (4, 0.01)]))
+        return pt.logaddexp(*(pm.logp(pm.Normal.dist(*p), x) for p in [(-2, 1), (4, 0.001)]))
 
-    parts = stats.norm.logpdf([-2, 4], 0, np.hypot(5, [1, 0.01]))
+    parts = stats.norm.logpdf([-2, 4], 0, np.hypot(5, [1, 0.001]))
     return model, logsumexp(parts)
 
 

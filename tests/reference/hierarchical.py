@@ -94,7 +94,7 @@ def poisson_mixed(centred=True, groups=30, each=4, spread=0.5, seed=1):
             level = mean + sd * pm.Normal("z", shape=groups)
         pm.Poisson("y", pm.math.exp(level)[group], observed=y)
 
-    z = np.linspace(-8, 8, 321)
+    z = np.linspace(-8, 8, 201)
     log_weight = stats.norm.logpdf(z) + np.log(z[1] - z[0])
 
     def likelihood(mean, t):
@@ -110,8 +110,8 @@ def poisson_mixed(centred=True, groups=30, each=4, spread=0.5, seed=1):
         "pooled": integrate(lambda mean: likelihood(mean, np.array(-np.inf)), (-1, 2.5, 701)),
         "mixed": integrate(
             lambda mean, t: likelihood(mean, t) + log_half_normal(t),
-            (-1, 2.5, 141),
-            (-18, 1.2, 241),
+            (-1, 2.5, 101),
+            (-18, 1.2, 161),
         ),
     }
     return {"pooled": pooled, "mixed": mixed}, y.ravel(), truth
