@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_mixbf._align.affine import fit_affine
-from pymc_mixbf._align.density import Target, without_nan
 from pymc_mixbf._align.hamiltonian import Pilot
 from pymc_mixbf._align.modes import Modes
+from pymc_mixbf._align.target import Target, without_nan
 from pymc_mixbf._align.trial import Trial, power_of_two
 from pymc_mixbf._estimate.ratios import log_sum, normalised, tempered
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from pymc_mixbf._align.affine import Shape, fit_shape
-from pymc_mixbf._align.density import Target, without_nan
 from pymc_mixbf._align.hamiltonian import Kernel
 from pymc_mixbf._align.points import log_normal
+from pymc_mixbf._align.target import Target, without_nan
 from pymc_mixbf._align.trial import Trial, power_of_two
 from pymc_mixbf._estimate.ratios import log_sum, normalised, tempered
 from pymc_mixbf._records import BoolArray, FloatArray

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_mixbf._align.compressed import Compressed
-from pymc_mixbf._align.density import Density, Target, without_nan
+from pymc_mixbf._align.density import Density
 from pymc_mixbf._align.fit import Fit, fit
 from pymc_mixbf._align.hamiltonian import Kernel
 from pymc_mixbf._align.posterior import posterior_groups
@@ -16,6 +16,7 @@ from pymc_mixbf._align.relaxed import Relaxed
 from pymc_mixbf._align.search import starting_points
 from pymc_mixbf._align.summed import Summed, Terms, Window
 from pymc_mixbf._align.symbolic import log_ratio_graph
+from pymc_mixbf._align.target import Target, without_nan
 from pymc_mixbf._align.trial import Trial, power_of_two
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._estimate.bridge import bridge

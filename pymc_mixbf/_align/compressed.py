@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_mixbf._align.density import Target, without_nan
+from pymc_mixbf._align.target import Target, without_nan
 from pymc_mixbf._records import FloatArray, IntArray
 
 _FAR = 1000.0  # in units of the coordinate's spread

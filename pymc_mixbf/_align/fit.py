@@ -7,11 +7,11 @@ import numpy as np
 from pymc_mixbf._align import adapt
 from pymc_mixbf._align.affine import Shape
 from pymc_mixbf._align.annealed import Base, fit_annealed
-from pymc_mixbf._align.density import Target
 from pymc_mixbf._align.hamiltonian import Kernel, Pilot, run_pilot
 from pymc_mixbf._align.hierarchy import fit_conditional
 from pymc_mixbf._align.modes import Modes
 from pymc_mixbf._align.search import NoDensity, Search, search, starting_points
+from pymc_mixbf._align.target import Target
 from pymc_mixbf._align.trial import NoParameters, Trial, power_of_two
 from pymc_mixbf._records import FloatArray
 

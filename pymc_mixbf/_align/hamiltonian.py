@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_mixbf._align.affine import Shape, fit_shape
-from pymc_mixbf._align.density import Target
+from pymc_mixbf._align.target import Target
 from pymc_mixbf._records import FloatArray
 
 _LEAPS = 4

@@ -7,10 +7,10 @@ import numpy as np
 
 from pymc_mixbf._align.affine import Shape, fit_affine
 from pymc_mixbf._align.conditional import Conditional, Inner
-from pymc_mixbf._align.density import Target
 from pymc_mixbf._align.hamiltonian import Chains
 from pymc_mixbf._align.modes import Modes
 from pymc_mixbf._align.newton import Solver, coupling, solver_for
+from pymc_mixbf._align.target import Target
 from pymc_mixbf._estimate.ratios import efficiency, log_mean, normalised, tempered
 from pymc_mixbf._records import FloatArray, IntArray
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_mixbf._align.density import Target
+from pymc_mixbf._align.target import Target
 from pymc_mixbf._batch.linalg import cholesky, inverse
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 

@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 
-from pymc_mixbf._align.density import Layout
+from pymc_mixbf._align.layout import Layout
 from pymc_mixbf._batch import BatchFunction, no_compiler
 from pymc_mixbf._records import FloatArray, Groups
 

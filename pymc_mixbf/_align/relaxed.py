@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pymc_mixbf._align.density import Density, without_nan
+from pymc_mixbf._align.density import Density
+from pymc_mixbf._align.target import without_nan
 from pymc_mixbf._records import FloatArray
 
 _MOST_COORDINATES = 6

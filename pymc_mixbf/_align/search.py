@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_mixbf._align.affine import AffineMap, Shape
-from pymc_mixbf._align.density import Target
 from pymc_mixbf._align.modes import Modes
 from pymc_mixbf._align.newton import Normals, Solver, coupling, solver_for
+from pymc_mixbf._align.target import Target
 from pymc_mixbf._estimate.ratios import normalised
 from pymc_mixbf._records import FloatArray
 

@@ -17,7 +17,9 @@ from pytensor.graph.traversal import ancestors
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_mixbf._align.density import Density, Gradient, without_nan
+from pymc_mixbf._align.density import Density
+from pymc_mixbf._align.gradient import Gradient
+from pymc_mixbf._align.target import without_nan
 from pymc_mixbf._batch import BatchFunction, no_compiler
 from pymc_mixbf._estimate.ratios import log_sum, normalised
 from pymc_mixbf._records import FloatArray, IntArray

@@ -6,8 +6,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_mixbf._align.affine import AffineMap
-from pymc_mixbf._align.density import Target
 from pymc_mixbf._align.modes import Modes
+from pymc_mixbf._align.target import Target
 
 
 def log_ratio_graph(target: Target, modes: Modes, u: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_mixbf._align.density import Target, without_nan
+from pymc_mixbf._align.target import Target, without_nan
 from pymc_mixbf._estimate.ratios import efficiency, log_mean, normalised
 from pymc_mixbf._records import FloatArray
 

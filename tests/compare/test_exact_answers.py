@@ -1,4 +1,4 @@
-"""Default comparisons against exact answers: within 4 MCSE, and with an MCSE that means something."""
+"""Default comparisons against exact answers: within 4 MCSE, and with a small MCSE."""
 
 from itertools import combinations
 
