@@ -156,10 +156,14 @@ class Summed:
         most = np.log(_MOST_SECONDS / _row_cost(terms))
         if not log_counts.max() < most:
             return None
-        groups = terms.groups(window, x, rng)
-        if np.bincount(groups[0], log_counts).max() > most:
-            return None
-        return cls(terms, window, groups)
+        probed = terms.groups(window, x, rng)
+        together = np.zeros_like(probed[0]), np.zeros_like(probed[1])
+        for groups in (probed, together):
+            if np.bincount(groups[0], log_counts).max() < most:
+                summed = cls(terms, window, groups)
+                if summed.is_exact(x[:, ~terms.density.discrete], rng):
+                    return summed
+        return None
 
     def _chunks(self, x: FloatArray) -> list[FloatArray]:
         each = len(self._table) * (self._terms.count + len(self._smooth))
@@ -170,12 +174,13 @@ class Summed:
         points[..., self._smooth], points[..., ~self._smooth] = x[:, None], z
         return points.reshape(-1, len(self._smooth))
 
-    def _tabulated(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The log density, and each group's terms by (point, combination, group)."""
+    def _tabulated(self, x: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The log density, each group's terms by (point, combination, group), and the rest."""
         totals = self._terms(self._points(x, self._table)) @ self._totals
         totals = totals.reshape(len(x), len(self._table), self._totals.shape[1])
         table = totals[..., :-1] + self._repeats
-        return without_nan(totals[:, 0, -1] + log_sum(table, axis=1).sum(axis=1)), table
+        rest = totals[:, 0, -1]
+        return without_nan(rest + log_sum(table, axis=1).sum(axis=1)), table, rest
 
     def logp(self, x: FloatArray) -> FloatArray:
         return np.concatenate([self._tabulated(part)[0] for part in self._chunks(x)])
@@ -186,7 +191,7 @@ class Summed:
 
     def _with_gradient(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The mean of the whole density's gradient over the discrete values' posterior."""
-        logp, table = self._tabulated(x)
+        logp, table, _ = self._tabulated(x)
         chance = normalised(table, axis=1)
         # An impossible value would give 0 * NaN: the group's best stands in, with no weight.
         rows = np.where(chance > 0, np.arange(table.shape[1])[:, None], table.argmax(1)[:, None])
@@ -212,21 +217,31 @@ class Summed:
         top = table.max(axis=0)
         return totals[0, -1] + (top + pt.log(pt.exp(table - top).sum(axis=0))).sum()
 
-    def _drawn(self, x: FloatArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
-        """Whole points, and the log density that they have if the groups are independent."""
-        logp, table = self._tabulated(x)
-        rows = np.argmax(table + rng.gumbel(size=table.shape), axis=1)
-        chosen = np.take_along_axis(table, rows[:, None], axis=1)[:, 0] - log_sum(table, axis=1)
+    def _at_rows(self, x: FloatArray, rows: IntArray) -> FloatArray:
+        """Whole points, in which each group has the combination that `rows` gives it."""
         z = self._table[rows[:, self._of_coordinate], np.arange(self._table.shape[1])]
-        return self._points(x, z[:, None]), logp + chosen.sum(axis=1)
+        return self._points(x, z[:, None])
 
     def complete(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
-        return np.concatenate([self._drawn(part, rng)[0] for part in self._chunks(x)])
+        parts = []
+        for part in self._chunks(x):
+            table = self._tabulated(part)[1]
+            parts.append(self._at_rows(part, np.argmax(table + rng.gumbel(size=table.shape), 1)))
+        return np.concatenate(parts)
 
     def is_exact(self, x: FloatArray, rng: np.random.Generator) -> bool:
-        """Whether the groups add up to the whole density at these points."""
-        drawn = [self._drawn(part, rng) for part in self._chunks(x)]
-        return all(np.allclose(self._density.logp(y), logp, 1e-9, 1e-7) for y, logp in drawn)
+        """Whether the groups add up to the whole density, at likely values and at any others."""
+        for part in self._chunks(x):
+            _, table, rest = self._tabulated(part)
+            for share in np.geomspace(0.01, 1, 16):
+                anywhere = rng.random((len(part), 1, table.shape[2])) < share
+                odds = np.where(anywhere, self._repeats, table) + rng.gumbel(size=table.shape)
+                rows = np.argmax(odds, axis=1)
+                chosen = np.take_along_axis(table, rows[:, None], axis=1).sum(axis=(1, 2))
+                whole = self._density.logp(self._at_rows(part, rows))
+                if not np.allclose(whole, without_nan(rest + chosen), 1e-9, 1e-7):
+                    return False
+        return True
 
     def doubts(self, x: FloatArray) -> list[str]:
         return self._density.doubts(self.complete(x[:64], np.random.default_rng(0)))

@@ -9,10 +9,7 @@ _LEAST_ESS = 100
 _MOST_K = 0.7
 _HARMLESS_TAIL = 0.25  # with this efficiency or more, even the largest ratios carry little
 _MOST_APART = 4.5  # standard errors; so many that a thousand sound models seldom trip it
-_REMEDY = (
-    "Reparametrise it (for instance, centre or uncentre its groups), narrow its priors, or run "
-    "for longer with max_seconds."
-)
+_REMEDY = "Narrow its priors, reparametrise it, or run for longer with max_seconds."
 
 
 def tail_warnings(name: str, tally: Tally) -> list[str]:
