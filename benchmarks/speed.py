@@ -1,6 +1,6 @@
 """Precision per second against other ways to get a Bayes factor.
 
-    python -m benchmarks.speed [--seeds 10] [--cores 2] [--clock wall] [--fresh]
+    python -m benchmarks.speed [--seeds 10] [--cores 2] [--clock wall] [--peers ...] [--fresh]
 
 The loss is the mean squared error of the log Bayes factors times seconds, compiling and pilots
 included. Each method runs each problem in a process of its own, whose compile caches start
@@ -23,7 +23,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-RESULTS = Path(__file__).parent / "results" / "speed"
+RESULTS = Path(__file__).parent / "results"
 REFERENCE = ["pines", "pima", "sleep", "schools", "turtles", "wide"]
 ALL = [*REFERENCE, "crossed", "poisson_mixed"]
 METHODS = {
@@ -76,8 +76,7 @@ def in_new_process(method: str, name: str, args: argparse.Namespace) -> None:
         subprocess.run([sys.executable, "-m", "benchmarks.speed", *options], env=environment)
 
 
-def summary(method: str, name: str, clock: str) -> dict:
-    path = RESULTS / f"{method}-{name}.json"
+def summary(path: Path, clock: str) -> dict:
     if not path.exists():
         return {"rmse": np.nan, "cold": np.nan, "warm": np.nan}
     runs = json.loads(path.read_text())
@@ -85,11 +84,11 @@ def summary(method: str, name: str, clock: str) -> dict:
     return {"rmse": rmse, "cold": runs[0][clock], "warm": np.mean([r[clock] for r in runs[1:]])}
 
 
-def report(clock: str) -> None:
+def report(folder: Path, clock: str) -> None:
     print(f"Seconds are {clock} time. Gains are the peer's loss over ours; for fit_only, its time.")
     for method, names in METHODS.items():
-        table = pd.DataFrame({name: summary(method, name, clock) for name in names}).T
-        ours = pd.DataFrame({name: summary("mixbf", name, clock) for name in names}).T
+        table = pd.DataFrame({n: summary(folder / f"{method}-{n}.json", clock) for n in names}).T
+        ours = pd.DataFrame({n: summary(folder / f"mixbf-{n}.json", clock) for n in names}).T
         errors = 1.0 if method == "fit_only" else (table["rmse"] / ours["rmse"]) ** 2
         for cache in ("cold", "warm") * (method != "mixbf"):
             table[f"{cache} gain"] = errors * table[cache] / ours[cache]
@@ -102,23 +101,25 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--cores", type=int, default=2)
     parser.add_argument("--clock", choices=["wall", "cpu"], default="wall")
+    parser.add_argument("--peers", nargs="*", choices=METHODS, default=list(METHODS)[:-1])
     parser.add_argument("--fresh", action="store_true", help="discard the earlier runs")
     parser.add_argument("--one", nargs=2, metavar=("METHOD", "PROBLEM"), help=argparse.SUPPRESS)
     args = parser.parse_args()
 
+    folder = RESULTS / f"speed-{args.cores}"
     if args.fresh:
-        shutil.rmtree(RESULTS, ignore_errors=True)
-    RESULTS.mkdir(parents=True, exist_ok=True)
+        shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True, exist_ok=True)
     if args.one:
         runs = measure(*args.one, args.seeds, args.cores)
-        (RESULTS / f"{'-'.join(args.one)}.json").write_text(json.dumps(runs))
+        (folder / f"{'-'.join(args.one)}.json").write_text(json.dumps(runs))
         return
-    for method in filter(installed, METHODS):
+    for method in filter(installed, [*args.peers, "mixbf"]):
         for name in METHODS[method]:
-            if not (RESULTS / f"{method}-{name}.json").exists():
+            if not (folder / f"{method}-{name}.json").exists():
                 print(method, name, file=sys.stderr)
                 in_new_process(method, name, args)
-    report(args.clock)
+    report(folder, args.clock)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import pymc as pm
 
 from pymc_mixbf._align.compressed import Compressed
 from pymc_mixbf._align.density import Density
-from pymc_mixbf._align.fit import Fit, fit
+from pymc_mixbf._align.fit import Fit, discrete_pilot, fit
 from pymc_mixbf._align.hamiltonian import Kernel
 from pymc_mixbf._align.posterior import posterior_groups
 from pymc_mixbf._align.relaxed import Relaxed
@@ -147,8 +147,11 @@ def _unsummed(density: Density, rng: np.random.Generator) -> tuple[Target, Fit]:
     start, prior = density.layout.start, density.prior
     if not (density.discrete.any() and Relaxed.suits(density)):
         return density, fit(density, start, prior, rng)
-    target = Relaxed(density)
-    fitted = fit(target, target.relax(start), target.relax(prior), rng, smooth=False)
+    # Long jumps between whole numbers find the mass, where a gradient would stop at any bump.
+    pilot = discrete_pilot(density, *starting_points(density, start, prior, rng), rng)
+    target, x = Relaxed(density), rng.permutation(pilot.x.reshape(-1, density.dimension))
+    best = pilot.x[-1, np.argmax(pilot.logp[-1])]
+    fitted = fit(target, target.relax(best), target.relax(x), rng, smooth=False)
     return target, replace(fitted, affine=None)
 
 

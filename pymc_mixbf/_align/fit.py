@@ -18,6 +18,12 @@ from pymc_mixbf._records import FloatArray
 _GOOD, _USABLE = 0.85, 0.15  # efficiencies
 _FEW_DIMENSIONS = 12
 _PILOT_GRADIENTS = 250
+_MOST_DIVERGENT = 0.01
+_FUNNEL = (
+    "no map fits its posterior, and {:.0%} of the Hamiltonian moves on it diverge, so the mass in "
+    "a funnel is probably missed. Reparametrise it, integrate the latent variables out, or give "
+    "its scales priors with lighter tails."
+)
 _BEYOND = (
     "some Markov chains settled where the proposals do not reach, so part of the posterior may "
     "be missing. It may have several modes or a funnel: remove symmetries, reparametrise, or "
@@ -45,7 +51,7 @@ def fit(
         return _fit_constant(target, rng)
     starts, scale = starting_points(target, initial, prior, rng)
     if target.discrete.any():
-        return _fit_discrete(target, starts, scale, rng)
+        return _fit_discrete(target, discrete_pilot(target, starts, scale, rng), rng)
 
     found = search(target, starts, scale) if smooth else Search(None, starts[:0])
     first = None if found.modes is None else adapt.refined(target, found.modes, rng)
@@ -73,7 +79,11 @@ def fit(
     annealed = fit_annealed(target, _base(target, pilot, affine, several), pilot.kernel, rng)
     if annealed.efficiency > trial.efficiency or not reached:
         trial = annealed
-    return Fit(trial, affine, pilot.kernel, (*found.warnings, *_unreached(target, trial, pilot)))
+    doubts = _unreached(target, trial, pilot)
+    if not doubts and smooth:
+        share = pilot.kernel.divergent_share(target, trial.resampled(512, rng), rng)
+        doubts = [_FUNNEL.format(share)] * (share > _MOST_DIVERGENT)
+    return Fit(trial, affine, pilot.kernel, (*found.warnings, *doubts))
 
 
 def _fit_constant(target: Target, rng: np.random.Generator) -> Fit:
@@ -154,12 +164,15 @@ def _base(target: Target, pilot: Pilot, modes: Modes, several: bool) -> Base:
     return Base(normals, modes.shares, base.integers, base.discrete)
 
 
-def _fit_discrete(
+def discrete_pilot(
     target: Target, starts: FloatArray, scale: FloatArray, rng: np.random.Generator
-) -> Fit:
-    """For whole numbers with too many combinations to sum over."""
+) -> Pilot:
     shape = Shape.diagonal(np.where(target.discrete, scale, np.minimum(scale, 1)))
-    pilot = run_pilot(target, starts[np.arange(64) % len(starts)], shape, 2, rng)
+    return run_pilot(target, starts[np.arange(64) % len(starts)], shape, 2, rng)
+
+
+def _fit_discrete(target: Target, pilot: Pilot, rng: np.random.Generator) -> Fit:
+    """For whole numbers with too many combinations to sum over."""
     base = Base.fitted(pilot.x.reshape(-1, target.dimension), None, target.discrete)
     trial = fit_annealed(target, base, pilot.kernel, rng)
     return Fit(trial, None, pilot.kernel, tuple(_unreached(target, trial, pilot)))

@@ -82,6 +82,12 @@ class Kernel:
                 chains = _sweep(target, chains, self.shape.scale, rng)
         return chains.x
 
+    def divergent_share(self, target: Target, x: FloatArray, rng: np.random.Generator) -> float:
+        """How often a move from the posterior draws `x` meets curvature too sharp to follow."""
+        chains, step = Chains.at(target, x), np.full(len(x), self.step)
+        chances = [transition(target, chains, self.shape, step, _LEAPS, rng) for _ in range(4)]
+        return float(np.mean(np.array(chances) < np.exp(-100)))
+
 
 def _sweep(target: Target, chains: Chains, scale: FloatArray, rng: np.random.Generator) -> Chains:
     """Metropolis steps in each discrete coordinate, of lengths from one to several `scale`."""
