@@ -67,7 +67,7 @@ class Kernel:
         """Nominal seconds for one move of one point."""
         call = 1.5e-6  # a point's share of the fixed cost of an evaluation
         gradients = (_LEAPS + 1) * (target.gradient_cost + call + 3e-8 * target.dimension)
-        jumps = max(_JUMPS, target.discrete.sum()) * target.discrete.any()
+        jumps = max(_JUMPS, int(target.discrete.sum())) if target.discrete.any() else 0
         return gradients + jumps * (target.cost + call + 3e-8 * target.dimension)
 
     def move(

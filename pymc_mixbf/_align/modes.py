@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from pymc_mixbf._align.affine import AffineMap, fit_affine, usual_tail
 from pymc_mixbf._align.points import mirrored_points, normal_points
 from pymc_mixbf._estimate.ratios import log_sum, normalised
-from pymc_mixbf._records import FloatArray
+from pymc_mixbf._records import FloatArray, IntArray
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Modes:
     def log_density(self, x: FloatArray) -> FloatArray:
         return log_sum(self._parts(x), axis=0)
 
-    def nearest(self, x: FloatArray) -> FloatArray:
+    def nearest(self, x: FloatArray) -> IntArray:
         return np.argmax(self._parts(x), axis=0)
 
     def refitted(self, x: FloatArray, weight: FloatArray, score: FloatArray | None) -> "Modes":

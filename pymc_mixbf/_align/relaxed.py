@@ -28,7 +28,7 @@ class Relaxed:
     @staticmethod
     def suits(density: Density) -> bool:
         ranges = np.ptp(np.nan_to_num(density.prior[:, density.discrete]), axis=0)
-        return len(ranges) <= _MOST_COORDINATES and ranges.min() >= _LEAST_RANGE
+        return len(ranges) <= _MOST_COORDINATES and bool(ranges.min() >= _LEAST_RANGE)
 
     def relax(self, points: FloatArray) -> FloatArray:
         return np.where(self._density.discrete, np.arcsinh(points), points)

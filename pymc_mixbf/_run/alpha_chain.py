@@ -65,7 +65,8 @@ def _independence_chain(log_ratio: FloatArray, rng: np.random.Generator) -> IntA
     def step(at: int, new: int) -> int:
         return new if boosted[new] > level[at] else at
 
-    return np.fromiter(accumulate(range(len(level)), step), np.int64)
+    states: list[int] = list(accumulate(range(len(level)), step))
+    return np.array(states)
 
 
 def _proposals(names: Sequence[str], tallies: Sequence[Tally], offset: FloatArray) -> xr.Dataset:

@@ -40,7 +40,7 @@ def learn(
                 _untilted(outbreak, groups, edges, extreme)
                 for extreme in (min(rates) / factor, max(rates) * factor)
             ]
-            shares += [_TAIL_WEIGHT] * 2
+            shares += [np.float64(_TAIL_WEIGHT)] * 2
     kept = np.array([share for part, share in zip(parts, shares, strict=True) if part])
     hidden = paths.infection[:, outbreak.cases :][paths.used[:, outbreak.cases :]]
     entry = _entry(edges, hidden)

@@ -44,7 +44,9 @@ def read_cases(
             notes.append(f"Column {table.label(times)} was read as a spreadsheet's day numbers.")
     numbers = None if counts is None else _counts(_filled(table, counts), decimal)
     if table.total is not None:
-        notes.append(_check_total(table, counts, len(cells) if numbers is None else numbers.sum()))
+        notes.append(
+            _check_total(table, counts, len(cells) if numbers is None else int(numbers.sum()))
+        )
     return axis, numbers, tuple(notes)
 
 
