@@ -83,12 +83,13 @@ def with_best_tails(target: Target, trial: Trial, rng: np.random.Generator) -> T
     size = power_of_two(0.03 / (target.cost + 6 * modes.cost), len(trial.x), 8192)
     x, log_wide = modes.with_tails(6).draw(size, [rng])
     logp = target.logp(x)
-    mass = normalised(without_nan(logp - log_wide))
+    log_ratio = without_nan(logp - log_wide)
+    mass, log_total = normalised(log_ratio), log_sum(log_ratio)
     matters = mass > 1e-7
     tops, spreads = [], []
     for factor in _TAILS:
         log_density = modes.with_tails(factor).log_density(x)
-        level = log_sum(without_nan(logp - log_wide)) - log_sum(without_nan(log_density - log_wide))
+        level = log_total - log_sum(without_nan(log_density - log_wide))
         ratio = np.exp(logp - log_density - level)[matters]
         tops.append(ratio.max())
         spreads.append(mass[matters] @ ratio)

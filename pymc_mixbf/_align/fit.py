@@ -70,16 +70,15 @@ def fit(
     for effort in (1, 4):
         pilot = run_pilot(target, _chain_starts(target, starts), shape, effort, rng)
         trial, affine = _best(target, first, pilot, rng, smooth)
-        reached = not _unreached(target, trial, pilot)
-        if trial.efficiency > _USABLE and reached:
+        doubts = _unreached(target, trial, pilot)
+        if trial.efficiency > _USABLE and not doubts:
             return Fit(trial, affine, pilot.kernel, found.warnings)
         starts, shape = pilot.x[-1], pilot.kernel.shape
 
     several = first is not None and len(adapt.modes_of(first).maps) > 1
     annealed = fit_annealed(target, _base(target, pilot, affine, several), pilot.kernel, rng)
-    if annealed.efficiency > trial.efficiency or not reached:
-        trial = annealed
-    doubts = _unreached(target, trial, pilot)
+    if annealed.efficiency > trial.efficiency or doubts:
+        trial, doubts = annealed, _unreached(target, annealed, pilot)
     if not doubts and smooth:
         share = pilot.kernel.divergent_share(target, trial.resampled(512, rng), rng)
         doubts = [_FUNNEL.format(share)] * (share > _MOST_DIVERGENT)

@@ -1,10 +1,9 @@
 """The default sampler: independent proposals in batches, all of which enter the estimate."""
 
-import operator
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -55,7 +54,8 @@ class Batches:
             parts = iter(self._run(tasks, "Sampling"))
             for i, *_ in blocks:
                 new = Tally.of(np.vstack([next(parts) for _ in range(_TASKS)]))
-                tallies[i] = reduce(operator.add, filter(None, [tallies[i], new]))
+                old = tallies[i]
+                tallies[i] = new if old is None else old + new
         return replace(self, tallies=tuple(tallies))
 
     def _propose(self, i: int, done: int, size: int, part: int) -> Any:
@@ -148,7 +148,7 @@ class Batches:
         labels = [pilot.name for pilot in pilots]
         if options.alpha_prior is None:
             labels.append(reference_label(labels))
-            log_offset = np.array([*(pilot.trial.estimate.value for pilot in pilots), 0.0])
+            log_offset = np.append(self.prepared.offsets, 0.0)
             prior = np.ones(len(labels))
         else:
             log_offset = np.array([pilot.candidate.log_prior_mass.value for pilot in pilots])

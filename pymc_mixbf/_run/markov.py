@@ -14,8 +14,8 @@ from pymc_mixbf._compat import make_trace, trace_groups
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._estimate.chain import chain_evidence
 from pymc_mixbf._mixture import build_hypermodel, sample_hypermodel
-from pymc_mixbf._records import Estimate, Evidence, FloatArray, Options, Outcome, Trace
-from pymc_mixbf._run.arguments import extension
+from pymc_mixbf._records import Estimate, Evidence, Options, Outcome, Trace
+from pymc_mixbf._run.arguments import LEAST_DRAWS, extension
 from pymc_mixbf._run.checks import disagreement, tail_warnings
 from pymc_mixbf._run.goal import Goal, worst_error
 from pymc_mixbf._run.outcome import evidence_of, outcome_of
@@ -30,11 +30,7 @@ def build(prepared: Prepared, options: Options, alpha: Any = None) -> pm.Model:
     pilots = prepared.pilots
     fits: list[Any] = [pilot.component for pilot in pilots]
     candidates, rng = [pilot.candidate for pilot in pilots], prepared.rng(Stage.BUILD)
-    return build_hypermodel(candidates, fits, _offsets(prepared), options, alpha, rng)
-
-
-def _offsets(prepared: Prepared) -> FloatArray:
-    return np.array([pilot.trial.estimate.value for pilot in prepared.pilots])
+    return build_hypermodel(candidates, fits, prepared.offsets, options, alpha, rng)
 
 
 @dataclass(frozen=True)
@@ -70,7 +66,7 @@ class Chains:
                 most = 0.8 * goal.seconds_left / pace - self.options.tune
             if most < 0.1 * chains.draws:
                 break
-            started, draws = time.monotonic(), max(4, int(min(wanted, most)))
+            started, draws = time.monotonic(), max(LEAST_DRAWS, int(min(wanted, most)))
             chains = chains.with_more(draws)
             pace = (time.monotonic() - started) / (draws + self.options.tune)
         return chains
@@ -96,11 +92,11 @@ class Chains:
         if not found.absolute:
             # The chain gives ratios alone. The most precise pilot estimate sets their level.
             k = int(np.argmin(errors + np.isnan(np.diag(covariance)) * 1e9))
-            shift = _offsets(self.prepared)[k] - value[k]
+            shift = self.prepared.offsets[k] - value[k]
             covariance = covariance - covariance[k] - covariance[:, [k]] + covariance[k, k]
             value, covariance = value + shift, covariance + errors[k] ** 2
             diagnostics["plain_log_marginal"] = diagnostics["plain_log_marginal"] + shift
-        diagnostics["check_log_marginal"] = "model", _offsets(self.prepared)
+        diagnostics["check_log_marginal"] = "model", self.prepared.offsets
         diagnostics["check_mcse"] = "model", errors
         warnings = list(mixing)
         for i, pilot in enumerate(pilots):
@@ -136,7 +132,7 @@ def _sampler(prepared: Prepared, options: Options) -> Sampler:
     own = next((c.allocate for c in candidates if c.allocate is not None), None)
     if own is not None and options.sampler in ("gibbs", "auto"):
         balanced = options.alpha_prior is None
-        return partial(own, candidates, _offsets(prepared) * balanced)
+        return partial(own, candidates, prepared.offsets * balanced)
     return partial(sample_hypermodel, build(prepared, options))
 
 

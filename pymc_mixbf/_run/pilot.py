@@ -12,7 +12,7 @@ from pymc_mixbf._align import NoDensity, align
 from pymc_mixbf._align.trial import power_of_two
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._estimate.tally import Tally
-from pymc_mixbf._records import Candidate, Component, Options
+from pymc_mixbf._records import Candidate, Component, FloatArray, Options
 from pymc_mixbf._run.arguments import stream
 from pymc_mixbf._workers import run_all
 
@@ -54,6 +54,11 @@ class Prepared:
     pilots: tuple[Pilot, ...]  # of those that could be fitted
     failures: tuple[str, ...]
     seed: np.random.SeedSequence
+
+    @property
+    def offsets(self) -> FloatArray:
+        """Each fitted model's pilot estimate, by which the hypermodel is balanced."""
+        return np.array([pilot.trial.estimate.value for pilot in self.pilots])
 
     def rng(self, stage: Stage, *key: int) -> np.random.Generator:
         return stream(self.seed, stage, *key)
