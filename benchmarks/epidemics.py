@@ -20,7 +20,7 @@ import pandas as pd
 
 import pymc_mixbf as mbf
 from pymc_mixbf import epidemics as ep
-from pymc_mixbf._estimate.chain import chain_evidence
+from pymc_mixbf._hypermodel.evidence import chain_evidence
 from pymc_mixbf._records import Options
 from pymc_mixbf.epidemics._paths.annealing import Annealer
 from pymc_mixbf.epidemics._paths.learning import learn

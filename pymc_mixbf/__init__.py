@@ -4,8 +4,8 @@ from pymc_mixbf import datasets, steps
 from pymc_mixbf._compare import compare, from_trace, hypermodel
 from pymc_mixbf._declare import missing_data, prior_potential
 from pymc_mixbf._errors import ModelError, ReliabilityWarning
-from pymc_mixbf._estimate.lemma import bayes_factors_from_alpha
 from pymc_mixbf._results import Comparison, load
+from pymc_mixbf._stats.lemma import bayes_factors_from_alpha
 from pymc_mixbf._study import compare_many, prior_sensitivity
 
 __all__ = [

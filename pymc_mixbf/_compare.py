@@ -11,7 +11,7 @@ import pymc as pm
 from pymc_mixbf._compat import trace_groups
 from pymc_mixbf._declare import declare
 from pymc_mixbf._errors import ModelError, ReliabilityWarning
-from pymc_mixbf._mixture import complete_trace
+from pymc_mixbf._hypermodel import complete_trace
 from pymc_mixbf._records import FloatArray, Options, Outcome, Trace
 from pymc_mixbf._results.comparison import Comparison
 from pymc_mixbf._results.names import ModelPrior, check_model_prior

@@ -118,6 +118,8 @@ class Candidate:
     log_prior_mass: Estimate = Estimate(0.0, 0.0)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    # From posterior groups in the variables of `model` to those that the user's library gives.
+    present: Callable[[Groups], Groups] | None = None
 
 
 @runtime_checkable

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_mixbf._batch import GRAPH_LOCK
-from pymc_mixbf._batch.graphs import no_compiler
+from pymc_mixbf._backend import GRAPH_LOCK
+from pymc_mixbf._backend.graphs import no_compiler
 from pymc_mixbf._declare import sharing
 from pymc_mixbf._declare.density import check_structure, probe_density
 from pymc_mixbf._declare.forms import Built, build, name_models

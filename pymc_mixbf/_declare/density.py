@@ -12,7 +12,7 @@ from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_mixbf._batch import BatchFunction, evaluate, initial_point
+from pymc_mixbf._backend import BatchFunction, evaluate, initial_point
 from pymc_mixbf._declare.graphs import (
     conjuncts,
     distribution_name,

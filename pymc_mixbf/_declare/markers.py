@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_mixbf._batch import evaluate
+from pymc_mixbf._backend import evaluate
 from pymc_mixbf._declare.graphs import is_discrete, is_random
 from pymc_mixbf._errors import ModelError
 

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import convert_observed_data
 from pytensor.graph.basic import Variable
 
-from pymc_mixbf._batch import GRAPH_LOCK, BatchFunction, evaluate
+from pymc_mixbf._backend import GRAPH_LOCK, BatchFunction, evaluate
 from pymc_mixbf._declare.graphs import is_discrete, op_name, random_op
 from pymc_mixbf._declare.mass.catalogue import components, default_transform, is_known
 from pymc_mixbf._declare.probe import Probe

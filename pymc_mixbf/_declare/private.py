@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable, clone_get_equiv
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
-from pymc_mixbf._batch.graphs import log_density_terms
+from pymc_mixbf._backend.graphs import log_density_terms
 
 _LISTS = ("free_RVs", "observed_RVs", "deterministics", "potentials", "data_vars")
 

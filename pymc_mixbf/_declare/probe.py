@@ -9,7 +9,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import graph_inputs
 
-from pymc_mixbf._batch import BatchFunction, initial_point, prior_draws
+from pymc_mixbf._backend import BatchFunction, initial_point, prior_draws
 from pymc_mixbf._declare.graphs import is_discrete, value_ancestors
 
 Points = dict[Variable, Any]  # by value variable; the first axis runs over the points

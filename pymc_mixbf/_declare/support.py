@@ -13,7 +13,7 @@ from pymc.logprob.transforms import IntervalTransform
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Variable
 
-from pymc_mixbf._batch import evaluate
+from pymc_mixbf._backend import evaluate
 from pymc_mixbf._declare.graphs import conjuncts, is_discrete, is_random, op_name, value_ancestors
 from pymc_mixbf._declare.markers import is_missing_data
 from pymc_mixbf._declare.private import PrivateModel

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import ChainedTransform, CircularTransform, Transform
 from pytensor.graph.basic import Variable
 
-from pymc_mixbf._batch import evaluate
+from pymc_mixbf._backend import evaluate
 from pymc_mixbf._declare.graphs import op_name
 from pymc_mixbf._declare.private import PrivateModel
 

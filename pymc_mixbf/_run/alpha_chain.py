@@ -11,9 +11,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_mixbf._compat import make_trace
-from pymc_mixbf._estimate.ratios import log_sum
-from pymc_mixbf._estimate.tally import Tally
 from pymc_mixbf._records import FloatArray, IntArray, Trace
+from pymc_mixbf._stats.ratios import log_sum
+from pymc_mixbf._stats.tally import Tally
 
 _TUNE = 50
 _MOST_VALUES = 4_000_000  # of alpha

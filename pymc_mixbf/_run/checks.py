@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_mixbf._estimate.tally import Tally
 from pymc_mixbf._records import CrossCheck, Estimate
+from pymc_mixbf._stats.tally import Tally
 
 _LEAST_ESS = 100
 _MOST_K = 0.7

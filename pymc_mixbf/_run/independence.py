@@ -10,9 +10,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_mixbf._compat import trace_groups
-from pymc_mixbf._estimate.chain import reference_label
-from pymc_mixbf._estimate.lemma import plain_log_marginal
-from pymc_mixbf._estimate.tally import Tally
+from pymc_mixbf._hypermodel.evidence import reference_label
 from pymc_mixbf._records import Estimate, Evidence, Options, Outcome, Trace
 from pymc_mixbf._run import markov, plan
 from pymc_mixbf._run.alpha_chain import alpha_trace
@@ -21,6 +19,8 @@ from pymc_mixbf._run.checks import disagreement, tail_warnings, unseen_mass
 from pymc_mixbf._run.goal import MOST_WORK, Goal
 from pymc_mixbf._run.outcome import evidence_of, outcome_of
 from pymc_mixbf._run.pilot import REPLICATES, Pilot, Prepared, Stage
+from pymc_mixbf._stats.lemma import plain_log_marginal
+from pymc_mixbf._stats.tally import Tally
 from pymc_mixbf._workers import run_all
 
 _BLOCK = 1 << 14  # proposals in each replicate that are held at once

@@ -12,8 +12,8 @@ import xarray as xr
 
 from pymc_mixbf._compat import make_trace, trace_groups
 from pymc_mixbf._errors import ModelError
-from pymc_mixbf._estimate.chain import chain_evidence
-from pymc_mixbf._mixture import build_hypermodel, sample_hypermodel
+from pymc_mixbf._hypermodel import build_hypermodel, sample_hypermodel
+from pymc_mixbf._hypermodel.evidence import chain_evidence
 from pymc_mixbf._records import Estimate, Evidence, Options, Outcome, Trace
 from pymc_mixbf._run.arguments import LEAST_DRAWS, extension
 from pymc_mixbf._run.checks import disagreement, tail_warnings

@@ -72,4 +72,5 @@ def _gathered(messages: Sequence[tuple[str, str]]) -> list[str]:
 def _posterior(prepared: Prepared, pilot: Pilot, options: Options) -> Groups:
     rng = prepared.rng(Stage.POSTERIOR, pilot.index)
     with one_blas_thread():
-        return pilot.component.posterior(options.chains, min(options.draws, 10_000), rng)
+        groups = pilot.component.posterior(options.chains, min(options.draws, 10_000), rng)
+    return groups if pilot.candidate.present is None else pilot.candidate.present(groups)

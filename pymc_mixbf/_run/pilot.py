@@ -8,12 +8,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pymc_mixbf._align import NoDensity, align
-from pymc_mixbf._align.trial import power_of_two
 from pymc_mixbf._errors import ModelError
-from pymc_mixbf._estimate.tally import Tally
+from pymc_mixbf._proposals import NoDensity, align
+from pymc_mixbf._proposals.trial import power_of_two
 from pymc_mixbf._records import Candidate, Component, FloatArray, Options
 from pymc_mixbf._run.arguments import stream
+from pymc_mixbf._stats.tally import Tally
 from pymc_mixbf._workers import run_all
 
 REPLICATES = 32

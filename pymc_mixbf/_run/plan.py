@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_mixbf._align.trial import power_of_two
-from pymc_mixbf._estimate.tally import Tally
+from pymc_mixbf._proposals.trial import power_of_two
 from pymc_mixbf._run.pilot import REPLICATES, Pilot
+from pymc_mixbf._stats.tally import Tally
 
 # By default a model gets the most that any row allows: (error worth having, work worth spending).
 _LEVELS = ((1e-6, 0.5), (0.003, 3.0), (0.01, 15.0), (0.025, 60.0))

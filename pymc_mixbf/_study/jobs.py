@@ -13,7 +13,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from pymc_mixbf._batch.reuse import reusing_graphs
+from pymc_mixbf._backend.reuse import reusing_graphs
 from pymc_mixbf._compare import Seed, compare
 from pymc_mixbf._errors import ModelError, ReliabilityWarning
 from pymc_mixbf._results import Comparison, compact

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_mixbf._estimate.ratios import efficiency, log_mean
 from pymc_mixbf._records import Component
+from pymc_mixbf._stats.ratios import efficiency, log_mean
 from pymc_mixbf.epidemics._filter import fit_filter
 from pymc_mixbf.epidemics._paths.component import PathComponent
 from pymc_mixbf.epidemics._paths.outbreak import MOST_HIDDEN, Outbreak

@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from scipy.special import gammaln
 
-from pymc_mixbf._estimate.ratios import log_sum, normalised
 from pymc_mixbf._records import Estimate, FloatArray, Groups
+from pymc_mixbf._stats.ratios import log_sum, normalised
 from pymc_mixbf.epidemics._draws import posterior_groups
 
 _NODES = 2001

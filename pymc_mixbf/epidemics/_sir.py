@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_mixbf._errors import ModelError
+from pymc_mixbf._jit import kernel
 from pymc_mixbf._records import Component, FloatArray
 from pymc_mixbf.epidemics._checks import gamma_prior, is_number, positive
 from pymc_mixbf.epidemics._events import Events
 from pymc_mixbf.epidemics._fitting import fit_outbreak
-from pymc_mixbf.epidemics._jit import kernel
 from pymc_mixbf.epidemics._model import EventModel
 from pymc_mixbf.epidemics._paths.outbreak import MOST_HIDDEN, Outbreak, size_terms
 

@@ -8,9 +8,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 
-from pymc_mixbf._mixture.graphs import repeatable_numba
-from pymc_mixbf._mixture.layout import Point, layout_of, starting_point, value_names
-from pymc_mixbf._mixture.priors import PriorBlock, prior_blocks
+from pymc_mixbf._hypermodel.graphs import repeatable_numba
+from pymc_mixbf._hypermodel.layout import Point, layout_of, starting_point, value_names
+from pymc_mixbf._hypermodel.priors import PriorBlock, prior_blocks
 from pymc_mixbf.steps._hypermodel import HypermodelStep
 from pymc_mixbf.steps._within import within_sweep
 

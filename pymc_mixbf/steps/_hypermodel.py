@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_mixbf._mixture.layout import alpha_value, layout_of
+from pymc_mixbf._hypermodel.layout import alpha_value, layout_of
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf.steps._base import Step
 

@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 from scipy.special import logsumexp
 
 from pymc_mixbf._errors import ModelError
-from pymc_mixbf._mixture.graphs import function_of_values
-from pymc_mixbf._mixture.layout import Point, layout_of, starting_point, value_names
-from pymc_mixbf._mixture.priors import prior_blocks
+from pymc_mixbf._hypermodel.graphs import function_of_values
+from pymc_mixbf._hypermodel.layout import Point, layout_of, starting_point, value_names
+from pymc_mixbf._hypermodel.priors import prior_blocks
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf.steps._hypermodel import HypermodelStep
 from pymc_mixbf.steps._pymc import marginal_sweep

@@ -10,8 +10,8 @@ from pymc.step_methods.compound import flatten_steps
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
 from pymc_mixbf._compat import start_step
-from pymc_mixbf._mixture.graphs import repeatable_numba
-from pymc_mixbf._mixture.layout import Point, starting_point
+from pymc_mixbf._hypermodel.graphs import repeatable_numba
+from pymc_mixbf._hypermodel.layout import Point, starting_point
 from pymc_mixbf.steps._base import Step
 from pymc_mixbf.steps._hypermodel import HypermodelStep
 

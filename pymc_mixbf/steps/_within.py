@@ -7,8 +7,8 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
-from pymc_mixbf._mixture.graphs import function_of_values, unconstrainer
-from pymc_mixbf._mixture.layout import Part, Point, layout_of
+from pymc_mixbf._hypermodel.graphs import function_of_values, unconstrainer
+from pymc_mixbf._hypermodel.layout import Part, Point, layout_of
 from pymc_mixbf.steps._base import Step
 from pymc_mixbf.steps._pymc import Sweep, default_steps
 

@@ -6,7 +6,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from pymc_mixbf._align.density import Density
+from pymc_mixbf._targets.density import Density
 
 RNG = np.random.default_rng(0)
 X, Y, GROUP = RNG.normal(size=(6, 2)), RNG.normal(size=6), np.array([0, 1, 2, 0, 2, 2])

@@ -7,12 +7,12 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
-from pymc_mixbf._align.affine import AffineMap, Shape, fit_shape
-from pymc_mixbf._align.annealed import Integers
-from pymc_mixbf._align.modes import Modes
-from pymc_mixbf._align.warp import Warp
-from pymc_mixbf._estimate.bridge import bridge
-from pymc_mixbf._estimate.tally import Tally
+from pymc_mixbf._proposals.affine import AffineMap, Shape, fit_shape
+from pymc_mixbf._proposals.annealed import Integers
+from pymc_mixbf._proposals.modes import Modes
+from pymc_mixbf._proposals.warp import Warp
+from pymc_mixbf._stats.bridge import bridge
+from pymc_mixbf._stats.tally import Tally
 
 FACTOR = np.array([[2.0, 0.0], [1.5, 0.5]])
 WARP = Warp(np.array([0.1, 0.0]), np.array([1.0, 0.8]), np.array([0.3, -0.2]), np.array([0.2, 0.5]))

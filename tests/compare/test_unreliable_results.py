@@ -12,8 +12,8 @@ import pytest
 from scipy import stats
 
 import pymc_mixbf as mbf
-from pymc_mixbf._align import AlignedModel
-from pymc_mixbf._align.modes import Modes
+from pymc_mixbf._proposals import AlignedModel
+from pymc_mixbf._proposals.modes import Modes
 from pymc_mixbf._records import Candidate, Estimate
 from pymc_mixbf._run import pilot
 

@@ -11,7 +11,7 @@ from reference.problems import PROBLEMS
 from scipy import stats
 
 from pymc_mixbf import ModelError
-from pymc_mixbf._batch import BatchFunction, initial_point
+from pymc_mixbf._backend import BatchFunction, initial_point
 from pymc_mixbf._declare import declare
 from pymc_mixbf._records import Candidate
 

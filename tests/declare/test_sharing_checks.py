@@ -8,7 +8,7 @@ from scipy import special
 
 import pymc_mixbf as mbf
 from pymc_mixbf import ModelError, missing_data, prior_potential
-from pymc_mixbf._batch import evaluate
+from pymc_mixbf._backend import evaluate
 from pymc_mixbf._declare import declare
 
 Y = np.array([0.3, -1.2, 2.0])

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from pymc_mixbf import epidemics as ep
-from pymc_mixbf._estimate.tally import Tally
+from pymc_mixbf._stats.tally import Tally
 from pymc_mixbf.epidemics._filter import fit_filter
 from pymc_mixbf.epidemics._paths.component import PathComponent
 from pymc_mixbf.epidemics._paths.pilot import run_pilot

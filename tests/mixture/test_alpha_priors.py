@@ -4,7 +4,7 @@ import pytest
 from mixture.checks import QUIET, assert_log_bf, constant
 
 import pymc_mixbf as mbf
-from pymc_mixbf._mixture import sample_hypermodel
+from pymc_mixbf._hypermodel import sample_hypermodel
 from pymc_mixbf._records import Options
 
 MODELS = {f"M{i}": constant(np.log(float(i))) for i in (1, 2, 3)}

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from scipy.special import log_softmax
 
 from pymc_mixbf._compat import make_trace
-from pymc_mixbf._estimate.chain import chain_evidence
+from pymc_mixbf._hypermodel.evidence import chain_evidence
 
 NAMES = ["a", "b"]
 

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pymc_mixbf as mbf
-from pymc_mixbf._mixture.graphs import function_of_values
+from pymc_mixbf._hypermodel.graphs import function_of_values
 
 Y = np.array([-1.0, 0.0, 1.0])
 UNALIGNED = {"align": False, "sampler": "independence", "tune": 50, **QUIET}

@@ -5,8 +5,8 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
-from pymc_mixbf._batch import BatchFunction, initial_point, reuse
-from pymc_mixbf._batch.graphs import gradients, log_density_terms, no_compiler, stabilise
+from pymc_mixbf._backend import BatchFunction, initial_point, reuse
+from pymc_mixbf._backend.graphs import gradients, log_density_terms, no_compiler, stabilise
 
 
 def regression(x, y):

@@ -10,7 +10,7 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_mixbf._batch import prior_draws
+from pymc_mixbf._backend import prior_draws
 from pymc_mixbf._declare.graphs import conjuncts, is_discrete, op_name, random_op
 from pymc_mixbf._declare.markers import is_missing_data, role
 from pymc_mixbf._declare.mass import sampling

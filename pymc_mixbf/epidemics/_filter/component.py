@@ -7,8 +7,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.special import gammaln
 
-from pymc_mixbf._estimate.ratios import log_mean, normalised
 from pymc_mixbf._records import Estimate, FloatArray, Groups, IntArray
+from pymc_mixbf._stats.ratios import log_mean, normalised
 from pymc_mixbf._workers import checkpoint
 from pymc_mixbf.epidemics._draws import posterior_groups, resample, sir_variables
 from pymc_mixbf.epidemics._filter.swarm import run_filter

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.special import gammainccinv, gammaincinv
 
-from pymc_mixbf._estimate.ratios import efficiency, tempered
 from pymc_mixbf._records import FloatArray
+from pymc_mixbf._stats.ratios import efficiency, tempered
 from pymc_mixbf.epidemics._filter.component import FilterComponent, Swarms
 from pymc_mixbf.epidemics._filter.swarm import age_table
 from pymc_mixbf.epidemics._paths.outbreak import Outbreak

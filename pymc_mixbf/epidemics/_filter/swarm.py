@@ -9,8 +9,8 @@ from math import exp, lgamma, log
 import numpy as np
 from scipy.stats import gamma
 
+from pymc_mixbf._jit import kernel
 from pymc_mixbf._records import FloatArray
-from pymc_mixbf.epidemics._jit import kernel
 from pymc_mixbf.epidemics._paths.outbreak import Outbreak
 
 _LEAST_LOG_AGE, _MOST_LOG_AGE, _PER_UNIT = -60.0, 14.0, 512

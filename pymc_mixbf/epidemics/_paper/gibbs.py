@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_mixbf._jit import kernel
 from pymc_mixbf._records import FloatArray
-from pymc_mixbf.epidemics._jit import kernel
 
 
 class Mixture(NamedTuple):

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 
 from pymc_mixbf._compat import make_trace, start_step
 from pymc_mixbf._errors import ModelError
-from pymc_mixbf._mixture.chains import Chain, Tick, run_chains
+from pymc_mixbf._hypermodel.chains import Chain, Tick, run_chains
 from pymc_mixbf._records import Candidate, FloatArray, Options, Trace
 from pymc_mixbf.epidemics._events import Events
 from pymc_mixbf.epidemics._model import Problem

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_mixbf._jit import kernel
 from pymc_mixbf._records import FloatArray
-from pymc_mixbf.epidemics._jit import kernel
 from pymc_mixbf.epidemics._paper.gibbs import Mixture, Terms, log_likelihood, update
 from pymc_mixbf.epidemics._paths.outbreak import change, measure, relevel
 

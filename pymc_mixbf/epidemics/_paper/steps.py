@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 
-from pymc_mixbf._estimate.ratios import log_sum
 from pymc_mixbf._records import FloatArray
+from pymc_mixbf._stats.ratios import log_sum
 from pymc_mixbf.epidemics._paper import ordered, shared
 from pymc_mixbf.epidemics._paper.gibbs import Mixture, Terms
 from pymc_mixbf.steps._base import Step

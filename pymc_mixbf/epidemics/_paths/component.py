@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from pymc_mixbf._estimate.ratios import normalised
 from pymc_mixbf._records import Estimate, FloatArray, Groups
+from pymc_mixbf._stats.ratios import normalised
 from pymc_mixbf.epidemics._draws import posterior_groups, resample, sir_variables
 from pymc_mixbf.epidemics._paths.outbreak import Paths, rate_conditionals
 from pymc_mixbf.epidemics._paths.pilot import Pilot

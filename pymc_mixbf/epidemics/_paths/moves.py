@@ -11,8 +11,8 @@ from math import exp, lgamma, log
 
 import numpy as np
 
+from pymc_mixbf._jit import kernel
 from pymc_mixbf._records import FloatArray, IntArray
-from pymc_mixbf.epidemics._jit import kernel
 from pymc_mixbf.epidemics._paths.outbreak import Outbreak, change, measure, relevel
 from pymc_mixbf.epidemics._paths.prior import Tables
 

@@ -19,8 +19,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from pymc_mixbf._jit import kernel, vector_kernel
 from pymc_mixbf._records import FloatArray, IntArray
-from pymc_mixbf.epidemics._jit import kernel, vector_kernel
 
 MOST_HIDDEN = 5000
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_mixbf._estimate.ratios import efficiency, log_mean, normalised, tempered
 from pymc_mixbf._records import FloatArray
+from pymc_mixbf._stats.ratios import efficiency, log_mean, normalised, tempered
 from pymc_mixbf.epidemics._draws import resample
 from pymc_mixbf.epidemics._paths.annealing import Annealer, Proposals
 from pymc_mixbf.epidemics._paths.learning import learn

@@ -1,6 +1,0 @@
-"""Fit a proposal to each PyMC model: the map from the common space to its own."""
-
-from pymc_mixbf._align.component import AlignedModel, align
-from pymc_mixbf._align.search import NoDensity
-
-__all__ = ["AlignedModel", "NoDensity", "align"]

@@ -1,0 +1,98 @@
+"""Batched forms of PyTensor's indexing operations, as gathers and scatters on flat arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.tensor.subtensor import indices_from_subtensor
+from scipy import sparse
+
+from pymc_mixbf._backend.tracing.elementwise import Kernel
+from pymc_mixbf._backend.tracing.traced import Traced, VariableShape, full_batch
+
+
+def _index(op: Any, values: Sequence[Any]) -> tuple[Any, ...]:
+    if hasattr(op, "idx_list"):
+        return tuple(indices_from_subtensor(values, op.idx_list))
+    return tuple(values)
+
+
+def _positions(op: Any, shape: tuple[int, ...], indices: Sequence[Traced]) -> Kernel:
+    """A function from the index inputs to the flat positions that they select, batch first."""
+    grid = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    if all(i.fixed for i in indices):
+        positions = np.asarray(grid[_index(op, [i.value for i in indices])])[None]
+        return lambda *_: positions
+
+    parts = _index(op, indices)
+    parts = tuple(p.value if isinstance(p, Traced) and not p.is_array else p for p in parts)
+    ends = [e for p in parts if isinstance(p, slice) for e in (p.start, p.stop, p.step)]
+    arrays = [axis for axis, p in enumerate(parts) if isinstance(p, Traced)]
+    if any(isinstance(e, Traced) and not e.fixed for e in ends) or any(
+        parts[axis].example.dtype == bool for axis in arrays
+    ):
+        raise VariableShape
+    ndim = max(len(parts[axis].shape) for axis in arrays)
+    batch_axis = arrays[0] if arrays[-1] - arrays[0] == len(arrays) - 1 else 0
+
+    def positions_of(*values: Any) -> Any:
+        arguments = [
+            i.value if i.fixed else v.reshape(len(v), *[1] * (ndim - len(i.shape)), *i.shape)
+            for i, v in zip(indices, values, strict=True)
+        ]
+        index = list(_index(op, arguments))
+        for axis in arrays:
+            # An index out of range has no prior mass, but must not stop the rest of the batch.
+            length = shape[sum(p is not None for p in parts[:axis])]
+            index[axis] = np.clip(index[axis], -length, length - 1)
+        return np.moveaxis(grid[tuple(index)], batch_axis, 0)
+
+    return positions_of
+
+
+def gather(op: Any, x: Traced, *indices: Traced) -> Kernel:
+    positions_of = _positions(op, x.shape, indices)
+
+    def kernel(x: Any, *values: Any) -> Any:
+        flat, positions = x.reshape(len(x), -1), positions_of(*values)
+        if len(positions) == 1:
+            return flat.take(positions[0], axis=1)
+        chosen = np.take_along_axis(flat, positions.reshape(len(positions), -1), axis=1)
+        return chosen.reshape(positions.shape)
+
+    return kernel
+
+
+def scatter(op: Any, x: Traced, y: Traced, *indices: Traced) -> Kernel | None:
+    if getattr(op, "ignore_duplicates", False) and not op.set_instead_of_inc:
+        return None
+    positions_of = _positions(op, x.shape, indices)
+    example = positions_of(*[i.example for i in indices])[0]
+    fixed, flat = all(i.fixed for i in indices), example.ravel()
+    y_shape = (*[1] * (example.ndim - len(y.shape)), *y.shape)
+    summer = None
+    if fixed and not op.set_instead_of_inc and len(np.unique(flat)) < len(flat):
+        entries = np.ones(len(flat)), (flat, np.arange(len(flat)))
+        summer = sparse.csr_array(entries, shape=(x.example.size, len(flat)))
+
+    def kernel(x: Any, y: Any, *values: Any) -> Any:
+        positions = positions_of(*values)
+        size = max(len(x), len(y), len(positions))
+        out = np.array(full_batch(x, size), order="C").reshape(size, -1)
+        y = y.reshape(len(y), *y_shape)
+        if y_shape != example.shape:
+            y = np.broadcast_to(y, (len(y), *example.shape))
+        y = y.reshape(len(y), -1)
+        rows = np.arange(size)[:, None]
+        where: Any = (slice(None), flat) if fixed else (rows, positions.reshape(len(positions), -1))
+        if op.set_instead_of_inc:
+            out[where] = y
+        elif summer is not None:
+            out += (summer @ y.T).T.astype(out.dtype, copy=False)
+        elif fixed:
+            out[where] += y
+        else:
+            np.add.at(out, where, y)
+        return out.reshape(size, *x.shape[1:])
+
+    return kernel

@@ -1,0 +1,76 @@
+"""PyTensor's loop, with its body evaluated for a whole batch at each step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_mixbf._backend.tracing.traced import Traced, VariableShape, full_batch
+
+
+class BatchedScan:
+    """A kernel for a `Scan` that has not been rewritten, so that it keeps every step's state.
+
+    Random generators among its inputs stand for the caller's, and are passed through.
+    """
+
+    def __init__(self, op: Any, inputs: list[Traced], function: Callable[..., Any]) -> None:
+        """`function` is `BatchFunction`, which is built on this module."""
+        info = self._info = op.info
+        self._taps = [*info.mit_mot_in_slices, *info.mit_sot_in_slices, *info.sit_sot_in_slices]
+        counts = [1, info.n_seqs, len(self._taps), info.n_untraced_sit_sot, info.n_nit_sot]
+        self._cuts = np.cumsum(counts)
+        (steps,), sequences, states, carried, lengths, others = self._split(inputs)
+        if info.as_while or not all(x.fixed for x in (steps, *lengths)):
+            raise VariableShape
+        self._steps, self._starts = int(steps.value), [-min(taps) for taps in self._taps]
+        self._lengths = [int(x.value) for x in lengths]
+        room = [len(x.value) - start for x, start in zip(states, self._starts, strict=True)]
+        if min([*room, *self._lengths], default=1) < max(1, self._steps):
+            raise VariableShape
+
+        first = self._arguments(0, *([x.example for x in xs] for xs in (sequences, states)))
+        given = [*(Traced(x[0], fixed=False) for x in first), *carried, *others]
+        changing = len(first) + len(carried)
+        fixed = {i for i, x in enumerate(given) if x.fixed and i >= changing}
+        self._passed = [i for i, x in enumerate(given) if x.is_array and i not in fixed]
+        self._returned = [i for i, y in enumerate(op.inner_outputs) if hasattr(y.type, "dtype")]
+        self._body = function(
+            [op.inner_inputs[i] for i in self._passed],
+            [op.inner_outputs[i] for i in self._returned],
+            [given[i].value for i in self._passed],
+            {op.inner_inputs[i]: given[i].value for i in fixed},
+        )
+        self.seconds = self._steps * (self._body.cost + self._body.overhead / 256)
+
+    def _split(self, values: Any) -> list[list[Any]]:
+        ends = [0, *self._cuts, len(values)]
+        return [list(values[ends[i] : ends[i + 1]]) for i in range(len(ends) - 1)]
+
+    def _arguments(self, step: int, sequences: list[Any], states: list[Any]) -> list[Any]:
+        parts = zip(states, self._starts, self._taps, strict=True)
+        lagged = [x[:, step + start + tap] for x, start, taps in parts for tap in taps]
+        return [*(x[:, step] for x in sequences), *lagged]
+
+    def __call__(self, *values: Any) -> tuple[Any, ...]:
+        source = next((x for x in values if hasattr(x, "rng")), None)
+        size = source.size if source else max(len(x) for x in values if isinstance(x, np.ndarray))
+        _, sequences, states, carried, _, others = self._split(values)
+        states = [np.array(full_batch(x, size)) for x in states]
+        written = [*self._info.mit_mot_out_slices, *[(0,)] * len(states)][: len(states)]
+        collected: list[list[Any]] = [[] for _ in self._lengths]
+        for step in range(self._steps):
+            given = [*self._arguments(step, sequences, states), *carried, *others]
+            passed = [given[i] for i in self._passed]
+            results = iter(self._body(*passed, rng=source and source.rng, size=size))
+            for state, start, taps in zip(states, self._starts, written, strict=True):
+                for tap in taps:
+                    state[:, step + start + tap] = next(results)
+            for rows in collected:
+                rows.append(next(results))
+            carried = [x if x is source else next(results) for x in carried]
+        padded = [
+            np.stack(rows + [np.zeros_like(rows[0])] * (length - len(rows)), axis=1)
+            for rows, length in zip(collected, self._lengths, strict=True)
+        ]
+        return *states, *padded, *carried

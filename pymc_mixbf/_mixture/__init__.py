@@ -1,7 +1,0 @@
-"""The hypermodel as a PyMC model, and Markov chains on it."""
-
-from pymc_mixbf._mixture.build import build_hypermodel
-from pymc_mixbf._mixture.sampling import sample_hypermodel
-from pymc_mixbf._mixture.trace import complete_trace
-
-__all__ = ["build_hypermodel", "complete_trace", "sample_hypermodel"]

@@ -1,0 +1,51 @@
+"""Importance ratios, held as logs: their means, efficiency and tails."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_mixbf._records import FloatArray, IntArray
+
+
+def log_sum(values: FloatArray, axis: int | None = None) -> Any:
+    """SciPy's logsumexp, several times faster for leaving out its signs and weights."""
+    top = np.max(values, axis=axis, keepdims=True)
+    top = np.where(np.isfinite(top), top, 0.0)
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(values - top).sum(axis=axis)) + np.squeeze(top, axis=axis)
+
+
+def log_mean(values: FloatArray, axis: int | None = None) -> Any:
+    return log_sum(values, axis) - np.log(values.size if axis is None else values.shape[axis])
+
+
+def normalised(log_weight: FloatArray, axis: int = -1) -> FloatArray:
+    """Weights that sum to one along `axis`; equal ones where all are zero."""
+    log_weight = np.maximum(log_weight, -1e300)
+    weight = np.exp(log_weight - log_weight.max(axis=axis, keepdims=True))
+    return weight / weight.sum(axis=axis, keepdims=True)
+
+
+def efficiency(log_ratio: FloatArray) -> float:
+    """Kish's effective sample size, as a share of the sample."""
+    if not np.isfinite(log_ratio).any():
+        return 0.0
+    weight = normalised(log_ratio.ravel())
+    return float(1 / (weight @ weight) / weight.size)
+
+
+def tempered(log_ratio: FloatArray, least: float) -> FloatArray:
+    """Weights from the largest power of the ratios, up to 1, whose efficiency is `least`."""
+    least *= np.isfinite(log_ratio).mean()
+    power = 1.0
+    while power > 1e-12 and efficiency(power * log_ratio) < least:
+        power *= 0.7
+    return normalised(power * log_ratio)
+
+
+def resample(weight: FloatArray, count: int, rng: np.random.Generator) -> IntArray:
+    """Systematic resampling: `count` rows, in random order."""
+    total = np.cumsum(weight)
+    return rng.permutation(
+        total.searchsorted((np.arange(count) + rng.random()) / count * total[-1])
+    )

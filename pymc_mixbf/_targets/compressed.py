@@ -1,0 +1,73 @@
+"""Shorten the tails of coordinates that fall as slowly as a Cauchy or a t distribution does."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_mixbf._records import FloatArray, IntArray
+from pymc_mixbf._targets.target import Target, without_nan
+
+_FAR = 1000.0  # in units of the coordinate's spread
+_STEEPEST_POWER = 5.5
+
+
+class Compressed:
+    """The density of `y`, where ``x = centre + spread * sinh(y)`` in the `heavy` coordinates."""
+
+    def __init__(
+        self, target: Target, heavy: IntArray, centre: FloatArray, spread: FloatArray
+    ) -> None:
+        self._target, self._heavy = target, heavy
+        self._centre, self._spread = centre[heavy], spread[heavy]
+        self.dimension, self.variable_size = target.dimension, target.variable_size
+        self.discrete, self.constrained = target.discrete, target.constrained
+        self.cost, self.gradient_cost = target.cost, target.gradient_cost
+
+    @classmethod
+    def if_needed(cls, target: Target, draws: FloatArray) -> "Compressed | None":
+        """Look far along each axis from some of the posterior `draws`."""
+        low, centre, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+        spread, d = (high - low) / 2, target.dimension
+        free = np.flatnonzero(~target.constrained & (spread > 0))
+        if not len(free) or target.discrete.any() or 2 * len(free) * target.cost > 1:
+            return None
+        drops = []
+        for axes in np.array_split(free, 1 + len(free) * d // 500_000):
+            points = np.tile(draws[0], (2, len(axes), 1))
+            points[:, np.arange(len(axes)), axes] += np.outer([-_FAR, _FAR], spread[axes])
+            drops.append(-target.logp(points.reshape(-1, d)).reshape(2, -1).max(axis=0))
+        power = (np.concatenate(drops) + target.logp(draws[:1])) / np.log(_FAR)
+        heavy = free[power < _STEEPEST_POWER]
+        return cls(target, heavy, centre, spread) if len(heavy) else None
+
+    def compress(self, x: FloatArray) -> FloatArray:
+        y = x.copy()
+        y[..., self._heavy] = np.arcsinh((x[..., self._heavy] - self._centre) / self._spread)
+        return y
+
+    def _expand(self, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+        x = y.copy()
+        x[:, self._heavy] = self._centre + self._spread * np.sinh(y[:, self._heavy])
+        return x, self._spread * np.cosh(y[:, self._heavy])
+
+    def logp(self, x: FloatArray) -> FloatArray:
+        expanded, slope = self._expand(x)
+        return without_nan(self._target.logp(expanded) + np.log(slope).sum(axis=1))
+
+    def logp_and_gradient(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        expanded, slope = self._expand(x)
+        logp, gradient = self._target.logp_and_gradient(expanded)
+        gradient[:, self._heavy] = gradient[:, self._heavy] * slope + np.tanh(x[:, self._heavy])
+        return without_nan(logp + np.log(slope).sum(axis=1)), gradient
+
+    def logp_graph(self, x: Any) -> Any:
+        y = x[self._heavy]
+        expanded = pt.set_subtensor(y, self._centre + self._spread * pt.sinh(y))
+        return self._target.logp_graph(expanded) + pt.log(self._spread * pt.cosh(y)).sum()
+
+    def complete(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
+        return self._target.complete(self._expand(x)[0], rng)
+
+    def doubts(self, x: FloatArray) -> list[str]:
+        return self._target.doubts(self._expand(x)[0])
