@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_mixbf._compat import bambi_parameters, bambi_response
+from pymc_mixbf._declare.counts import require_whole_numbers
 from pymc_mixbf._declare.graphs import is_discrete
-from pymc_mixbf._declare.observations import require_whole_numbers
 from pymc_mixbf._errors import ModelError
 
 

@@ -14,8 +14,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_mixbf._compat import PYMC_MODEL
 from pymc_mixbf._declare import bambi_models
+from pymc_mixbf._declare.counts import watching_counts
 from pymc_mixbf._declare.graphs import has_named_dims
-from pymc_mixbf._declare.observations import watching_counts
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._records import Candidate, SelfDeclaring
 

@@ -1,57 +1,19 @@
 """Find the numbers that a model's likelihood is a density of."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.pytensorf import convert_observed_data
 from pytensor.graph.basic import Variable
 
-from pymc_mixbf._backend import GRAPH_LOCK, BatchFunction, evaluate
+from pymc_mixbf._backend import BatchFunction, evaluate
+from pymc_mixbf._declare.counts import require_whole_numbers
 from pymc_mixbf._declare.graphs import is_discrete, op_name, random_op
 from pymc_mixbf._declare.mass.catalogue import components, default_transform, is_known
 from pymc_mixbf._declare.probe import Probe
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._records import Observations
-
-
-def require_whole_numbers(values: Any, subject: str) -> None:
-    array = np.asarray(values)
-    if array.dtype.kind == "f" and (bad := array[array != np.round(array)]).size:
-        raise ModelError(
-            f"{subject} has a discrete distribution, but its data include {bad[0]:g}, which PyMC "
-            "would score as a whole number. Round the data, or use a continuous distribution."
-        )
-
-
-@contextmanager
-def watching_counts() -> Iterator[None]:
-    """Check observed counts before PyMC rounds them down, after which nothing shows it.
-
-    A subclass of `pm.Model` would miss the models that the user's function opens for itself.
-    """
-    original, thread = pm.Model.make_obs_var, threading.get_ident()
-
-    def checked(model: pm.Model, rv_var: Variable, data: Any, *args: Any, **kwargs: Any) -> Any:
-        if (
-            threading.get_ident() == thread
-            and is_discrete(rv_var)
-            and not isinstance(data, Variable)
-        ):
-            require_whole_numbers(np.ma.compressed(convert_observed_data(data)), f"'{rv_var.name}'")
-        return original(model, rv_var, data, *args, **kwargs)
-
-    with GRAPH_LOCK:
-        pm.Model.make_obs_var = checked
-        try:
-            yield
-        finally:
-            pm.Model.make_obs_var = original
 
 
 def describe_data(probe: Probe) -> tuple[tuple[Observations, ...], ...]:

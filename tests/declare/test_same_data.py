@@ -1,5 +1,7 @@
 """Models must give probabilities to the same data, however they hold them."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -157,14 +159,15 @@ def test_a_custom_density_of_counts_matches_a_discrete_one():
     assert "constants were not checked" in note
 
 
-def fraction_in_its_own_model():
-    with pm.Model() as model:
+def fraction_in_its_own_model(**options):
+    with pm.Model(**options) as model:
         pm.Poisson("y", 3, observed=[1, 2.7])
     return model
 
 
 NO_LIKELIHOOD = {
     "fraction in an inner model": (fraction_in_its_own_model, "include 2.7"),
+    "fraction in a model apart": (lambda: fraction_in_its_own_model(model=None), "include 2.7"),
     "fraction": (poisson([1, 2.7]), "include 2.7"),
     "fraction in pm.Data": (
         lambda: pm.Poisson("y", 3, observed=pm.Data("data", [1, 2.7])),
@@ -186,3 +189,21 @@ def test_data_that_have_no_likelihood_are_refused(model, cause):
         check(model, model, check_data=False)
     assert "'y'" in str(error.value)
     assert "model 'a'" in str(error.value)
+
+
+def test_watching_for_fractions_touches_neither_pymc_nor_other_threads():
+    original, seen = pm.Model.make_obs_var, {}
+
+    def watched():
+        with ThreadPoolExecutor(1) as pool:
+            seen["elsewhere"] = pool.submit(fraction_in_its_own_model).result()
+        seen["method"] = pm.Model.make_obs_var
+        with pm.Model() as seen["own"]:
+            poisson(COUNTS)()
+
+    with pm.Model() as outer:
+        check(watched, poisson(COUNTS))
+        assert pm.modelcontext(None) is outer
+    assert seen["method"] is original
+    assert seen["own"].make_obs_var.__func__ is original
+    assert seen["elsewhere"]["y"].tag.observations.data.tolist() == [1, 2]
