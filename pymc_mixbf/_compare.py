@@ -1,4 +1,4 @@
-"""The pipeline: declare the models, fit each alone, sample their mixture, report."""
+"""The road: declare the models, fit a proposal to each, sample the hypermodel, read the trace."""
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -10,15 +10,20 @@ import pymc as pm
 
 from pymc_mixbf._compat import trace_groups
 from pymc_mixbf._declare import declare
+from pymc_mixbf._declare.forms import name_models
 from pymc_mixbf._errors import ModelError, ReliabilityWarning
-from pymc_mixbf._hypermodel import complete_trace
+from pymc_mixbf._hypermodel.assembly import assembly_of
+from pymc_mixbf._hypermodel.evidence import read_trace
+from pymc_mixbf._hypermodel.pymc_trace import completed_groups
+from pymc_mixbf._progress import activity, listed, showing
 from pymc_mixbf._records import FloatArray, Options, Outcome, Trace
 from pymc_mixbf._results.comparison import Comparison
 from pymc_mixbf._results.names import ModelPrior, check_model_prior
 from pymc_mixbf._run import arguments as check
-from pymc_mixbf._run import independence, markov
+from pymc_mixbf._run import markov
+from pymc_mixbf._run.fit import Fits
 from pymc_mixbf._run.goal import Goal
-from pymc_mixbf._run.pilot import prepare
+from pymc_mixbf._run.loop import Run
 
 Models = Mapping[str, Any] | Sequence[Any]
 AlphaPrior = Mapping[str, float] | Sequence[float] | FloatArray | float | None
@@ -61,9 +66,9 @@ def compare(
     align
         False builds the paper's hypermodel, where an idle model's parameters follow their prior.
     sampler
-        "independence" evaluates independent proposals in batches. "auto" does too, and tries
-        NUTS for a model whose weights are heavy-tailed. "nuts" and "gibbs" (the paper's
-        allocation variables) run Markov chains on the hypermodel, and are far less precise.
+        "auto" and "independence" weigh independent proposals for each model, which is importance
+        sampling. "nuts" and "gibbs" (the paper's allocation variables) run Markov chains on the
+        hypermodel, and are far less precise.
     alpha_prior
         Dirichlet concentrations of the mixing weights, used as given. None balances the models.
         It never changes what is estimated.
@@ -71,7 +76,8 @@ def compare(
         Prior model probabilities by name. They change probabilities, never Bayes factors.
     target_mcse, max_seconds
         Go on until every log Bayes factor is this precise, or the time is up. A note in the
-        result says which. Fitting the models counts towards the time but is not cut short.
+        result says which. The time bounds the fitting too: what is unfinished is flagged, and
+        `extend` goes on from it.
     draws, tune, chains
         As in `pm.sample`. The independence sampler needs no tuning, and draws proposals in
         proportion to ``draws * chains``.
@@ -104,18 +110,14 @@ def compare(
         tune=check.whole("tune", tune, 0),
         chains=check.whole("chains", chains, 1),
         cores=check.check_cores(cores),
-        progressbar=bool(progressbar),
     )
-    check_data = check.flag("check_data", check_data)
-    candidates = declare(models, data, shared=options.shared, check_data=check_data)
-    names = [candidate.name for candidate in candidates]
-    options = replace(options, alpha_prior=check.check_alpha_prior(alpha_prior, names))
-    model_prior = check_model_prior(model_prior, names)
-
-    prepared = prepare(candidates, options, seed)
-    batched = align and step is None and sampler in ("auto", "independence")
-    sample = independence.sample if batched or len(prepared.pilots) < 2 else markov.sample
-    return _reported(sample(prepared, options, goal), model_prior)
+    with showing(bool(progressbar)):
+        fits = _declared(models, data, options, check_data, seed)
+        names = [candidate.name for candidate in fits.candidates]
+        options = replace(options, alpha_prior=check.check_alpha_prior(alpha_prior, names))
+        model_prior = check_model_prior(model_prior, names)
+        outcome = Run(fits, options).towards(goal).outcome(goal)
+    return _reported(outcome, model_prior)
 
 
 def hypermodel(
@@ -140,30 +142,57 @@ def hypermodel(
         shared=check.check_shared(shared),
         align=check.flag("align", align),
         cores=check.check_cores(cores),
-        progressbar=bool(progressbar),
     )
-    check_data = check.flag("check_data", check_data)
-    candidates = declare(models, data, shared=options.shared, check_data=check_data)
     distribution = alpha_prior if hasattr(alpha_prior, "owner") else None
-    if distribution is None:
-        names = [candidate.name for candidate in candidates]
-        options = replace(options, alpha_prior=check.check_alpha_prior(alpha_prior, names))
-
-    prepared = prepare(candidates, options, seed)
-    if prepared.failures:
-        raise ModelError("\n".join(prepared.failures))
-    model = markov.build(prepared, options, distribution)
-    model._mixbf_prepared = prepared
+    with showing(bool(progressbar)):
+        fits = _declared(models, data, options, check_data, seed)
+        if distribution is None:
+            names = [candidate.name for candidate in fits.candidates]
+            options = replace(options, alpha_prior=check.check_alpha_prior(alpha_prior, names))
+        fits = fits.advanced(options.cores, Goal(None, None))
+    if fits.failures:
+        raise ModelError("\n".join(fits.failures))
+    model = markov.build(fits, options, distribution)
+    model._fits = fits
     return model
 
 
-def from_trace(trace: Trace, model: pm.Model, *, model_prior: ModelPrior = None) -> Comparison:
-    """The comparison from a trace of `model`, which `hypermodel` returned."""
-    trace = complete_trace(trace, model)
-    sizes = trace_groups(trace)["posterior"].sizes
-    options = Options(chains=sizes["chain"], draws=sizes["draw"])
-    chains = markov.Chains(model._mixbf_prepared, options, trace)
-    return _reported(chains.outcome(Goal(None, None)), model_prior)
+def from_trace(
+    trace: Trace, model: pm.Model | None = None, *, model_prior: ModelPrior = None
+) -> Comparison:
+    """The comparison that a trace of the hypermodel holds.
+
+    Any `Comparison.trace` needs no `model`, and gives that result's Bayes factors, errors and
+    warnings. A trace that you sampled yourself needs the `model` that `hypermodel` returned.
+    """
+    groups = (
+        trace_groups(trace) if hasattr(trace, "posterior") or hasattr(trace, "models") else None
+    )
+    if groups is None:
+        raise ValueError(
+            "The trace must be what pm.sample returns by default, with a posterior group, not "
+            f"{type(trace).__name__}."
+        )
+    if model is None:
+        if "models" not in groups:
+            raise ValueError(
+                "This trace is not that of a result, so it does not say what the models are. Pass "
+                "the hypermodel that was sampled: from_trace(trace, model)."
+            )
+        return _reported(read_trace(groups), model_prior)
+    groups = completed_groups(groups, model)
+    sizes, align = groups["posterior"].sizes, assembly_of(model).aligned is not None
+    options = Options(align=align, chains=sizes["chain"], draws=sizes["draw"])
+    run = Run(model._fits, options, markov.Chains(model._fits, options, groups))
+    return _reported(replace(run.outcome(Goal(None, None)), extend=None), model_prior)
+
+
+def _declared(
+    models: Models, data: Any, options: Options, check_data: bool, seed: np.random.SeedSequence
+) -> Fits:
+    check_data, named = check.flag("check_data", check_data), name_models(models)
+    with activity(listed(list(named)), "Checking the priors and the data"):
+        return Fits.start(declare(named, data, shared=options.shared, check_data=check_data), seed)
 
 
 def _reported(outcome: Outcome, model_prior: ModelPrior) -> Comparison:

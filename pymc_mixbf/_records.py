@@ -1,13 +1,6 @@
 """What the stages of a comparison hand to one another.
 
-    models -> Candidate -> Component -> trace -> Evidence -> Outcome -> Comparison
-
-Every trace has these, over the dimension ``component``, whose first labels are the models' names
-in order. Helper components, such as the reference, come after them.
-
-    posterior       alpha, weight, log_weight     (chain, draw, component)
-    constant_data   log_offset, alpha_prior       (component)
-    sample_stats    whatever the sampler reports
+models -> Candidate -> Component -> trace -> Evidence -> Outcome -> Comparison
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -24,6 +17,12 @@ IntArray = NDArray[np.int64]
 BoolArray = NDArray[np.bool_]
 Trace = Any  # an InferenceData under ArviZ 0, a DataTree under ArviZ 1
 Groups = dict[str, xr.Dataset]  # the groups of a trace, by name
+Chain = tuple[dict[str, Any], dict[str, Any]]  # values and statistics, with a row for each draw
+Tick = Callable[..., None]  # counts iterations, by default one; it raises if the run was stopped
+ChainSampler = Callable[[int, int, int, np.random.Generator, Tick], Chain]  # index, tune, draws
+
+# Of one costly model's log marginal likelihood. A log Bayes factor's is then 0.02: 2% of the factor.
+AIMED_ERROR = 0.014
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,6 @@ class Options:
     tune: int = 1000
     chains: int = 4
     cores: int = 1
-    progressbar: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,9 +58,12 @@ class CrossCheck(Estimate):
 class Component(Protocol):
     """A fitted model: one term ``q(u)`` of the hypermodel, with a proposal density ``g(u)``.
 
-    The methods may be called from several threads at once, and change nothing. If neighbouring
-    proposals share their work and their error, an attribute `group` says how many do.
+    The methods may be called from several threads at once, and change nothing.
     """
+
+    @property
+    def group(self) -> int:
+        """How many neighbouring proposals share their work, and so their error."""
 
     @property
     def cost(self) -> float:
@@ -109,8 +110,9 @@ class Candidate:
     name: str
     model: pm.Model | None = None
     fit: Callable[[np.random.Generator], Component] | None = None
-    # The paper's own sampler for such models: (all candidates, log offsets, options, rng) -> trace.
-    allocate: Callable[..., Trace] | None = None
+    # The paper's own sampler for such models: (all candidates, log offsets, alpha_prior) -> one
+    # whose values are alpha and log_weight.
+    allocate: Callable[..., ChainSampler] | None = None
     # Equivalent descriptions of the data, any of which another model may match. Empty if unknown.
     observations: tuple[tuple[Observations, ...], ...] = ()
     improper: frozenset[str] = frozenset()  # variables whose prior has no normalising constant

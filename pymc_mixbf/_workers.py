@@ -1,25 +1,66 @@
-"""Threads for work that releases the GIL, with a progress bar and a prompt stop on Ctrl-C."""
+"""Threads for work that releases the GIL, which stop promptly on Ctrl-C or at a deadline."""
 
 import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
-from contextlib import AbstractContextManager, nullcontext
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar, copy_context
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from threadpoolctl import ThreadpoolController
 
+S = TypeVar("S")
 T = TypeVar("T")
-_thread = threading.local()
+SHARED_SECONDS = 2e-3  # nominal work worth handing to another core: 20 times the handing over
+
+
+# Like KeyboardInterrupt, these two must pass through code that catches the faults of a model.
+class Stopped(BaseException):
+    """The caller has been interrupted."""
+
+
+class OutOfTime(BaseException):
+    """The deadline has passed."""
+
+
+@dataclass(frozen=True)
+class _Team:
+    stop: threading.Event
+    idle: threading.Semaphore  # cores that no task is using
+    helpers: ThreadPoolExecutor
+
+
+_team: ContextVar[_Team | None] = ContextVar("team", default=None)
+_is_late: ContextVar[Callable[[], bool]] = ContextVar("is_late", default=lambda: False)
 
 
 def checkpoint() -> None:
-    """Leave a task whose caller has been interrupted. Long tasks call this often."""
-    stop = getattr(_thread, "stop", None)
-    if stop is not None and stop.is_set():
-        raise CancelledError
+    """Leave a task that has been interrupted or is out of time. Long tasks call this often."""
+    if (team := _team.get()) is not None and team.stop.is_set():
+        raise Stopped
+    if _is_late.get()():
+        raise OutOfTime
+
+
+@contextmanager
+def deadline(seconds: float, least_work: float = 0.0) -> Iterator[None]:
+    """Within this, `checkpoint` raises after `seconds`, once it has had `least_work` of CPU."""
+    end, owner = time.monotonic() + seconds, threading.get_ident()
+    worked = time.thread_time() + least_work
+
+    def is_late() -> bool:
+        if time.monotonic() < end:
+            return False
+        return not least_work or (threading.get_ident() == owner and time.thread_time() > worked)
+
+    token = _is_late.set(is_late)
+    try:
+        yield
+    finally:
+        _is_late.reset(token)
 
 
 @cache
@@ -32,29 +73,59 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def _progress(show: bool) -> AbstractContextManager[Progress | None]:
-    if not show:
-        return nullcontext()
-    label = TextColumn("{task.description:<22}", markup=False)
-    columns = label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    return Progress(*columns, console=Console(stderr=True))
-
-
-def run_all(
-    tasks: Sequence[Callable[[], T]], *, cores: int, label: str, progressbar: bool
-) -> list[T]:
+def run_all(tasks: Sequence[Callable[[], T]], cores: int) -> list[T]:
     """The result of each task, in order. No thread outlives the call."""
-    stop = threading.Event()
-    with one_blas_thread(), _progress(progressbar) as progress:
-        bar = progress.add_task(label, total=len(tasks)) if progress else None
-        pool = ThreadPoolExecutor(cores, initializer=setattr, initargs=(_thread, "stop", stop))
+    team = _Team(threading.Event(), threading.Semaphore(cores), ThreadPoolExecutor(cores))
+
+    def run(task: Callable[[], T]) -> T:
+        _team.set(team)
+        with team.idle:
+            return task()
+
+    with one_blas_thread():
+        pool = ThreadPoolExecutor(cores)
         try:
-            futures = [pool.submit(task) for task in tasks]
+            futures = [pool.submit(copy_context().run, run, task) for task in tasks]
             for future in as_completed(futures):
                 future.result()
-                if progress and bar is not None:
-                    progress.advance(bar)
             return [future.result() for future in futures]
         finally:
-            stop.set()
+            team.stop.set()
             pool.shutdown(cancel_futures=True)
+            team.helpers.shutdown()
+
+
+def spread(function: Callable[[S], T], pieces: Sequence[S]) -> list[T]:
+    """`function` of each piece, with help from any core that the other tasks have left idle.
+
+    The pieces must not depend on the number of cores, or on one another, so that nor does the
+    answer.
+    """
+    team, results = _team.get(), {}
+    waiting = list(enumerate(pieces))[::-1]
+
+    def work(recruit: bool) -> None:
+        try:
+            while True:
+                try:
+                    i, piece = waiting.pop()
+                except IndexError:
+                    return
+                if recruit and team and waiting and team.idle.acquire(blocking=False):
+                    helpers.append(team.helpers.submit(copy_context().run, help_out, team))
+                checkpoint()
+                results[i] = function(piece)
+        finally:
+            waiting.clear()
+
+    def help_out(team: _Team) -> None:
+        try:
+            work(recruit=False)
+        finally:
+            team.idle.release()
+
+    helpers: list[Any] = []
+    work(recruit=True)
+    for helper in helpers:
+        helper.result()
+    return [results[i] for i in range(len(pieces))]

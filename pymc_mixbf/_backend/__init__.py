@@ -1,12 +1,13 @@
-"""Evaluate a PyTensor graph at many points at once, with NumPy and no compilation.
+"""PyTensor graphs as functions of batches of points: traced into NumPy calls, or compiled.
 
-Compiling a model takes seconds, far longer than a comparison spends evaluating it. Applying each
-operation to a whole batch of points spreads Python's overhead so thinly that NumPy is about as
-fast as compiled code.
+Compiling a model takes seconds, longer than a small comparison spends evaluating it. Applying each
+operation to a whole batch spreads Python's overhead so thinly that NumPy is about as fast. That
+fails for loops and for single points, and those are compiled.
 """
 
-from pymc_mixbf._backend.graphs import GRAPH_LOCK, no_compiler, stabilise
+from pymc_mixbf._backend.graphs import GRAPH_LOCK, no_compiler
 from pymc_mixbf._backend.points import initial_point, prior_draws
+from pymc_mixbf._backend.stability import stabilise
 from pymc_mixbf._backend.tracing.function import BatchFunction, evaluate
 
 __all__ = [

@@ -1,55 +1,57 @@
 """Rewrite PyTensor graphs for evaluation, without waking a compiler."""
 
 import threading
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import FunctionType
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.transforms import Transform
 from pymc.logprob.utils import replace_rvs_by_values
-from pymc.pytensorf import rewrite_pregrad
-from pytensor.graph.basic import Apply, Constant, Variable
+from pymc.pytensorf import compile as compile_graph
+from pytensor.compile.mode import Mode
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.gradient import disconnected_grad
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import CAReduce
+from pytensor.tensor.random.type import RandomType
 
+from pymc_mixbf._backend.operations import PERFORM_LOCK
 from pymc_mixbf._backend.reuse import derived
 
 # PyTensor's settings belong to the process, so one thread at a time works on graphs.
 GRAPH_LOCK = threading.RLock()
-_compilers: list[str] = []
-_NARROW = ("float16", "float32")
 
 
 @contextmanager
 def no_compiler() -> Iterator[None]:
     """Stop PyTensor from compiling C merely to fold a constant."""
-    with GRAPH_LOCK:
-        _compilers.append(pytensor.config.cxx)
-        try:
-            with pytensor.config.change_flags(cxx=""):
-                yield
-        finally:
-            _compilers.pop()
+    with GRAPH_LOCK, pytensor.config.change_flags(cxx=""):
+        yield
 
 
-@contextmanager
-def compiler_allowed() -> Iterator[None]:
-    """Undo any `no_compiler` in force."""
-    with GRAPH_LOCK:
-        if _compilers:
-            with pytensor.config.change_flags(cxx=_compilers[0]):
-                yield
-        else:
-            yield
+def point_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:
+    """A graph as PyMC would evaluate it, at one point and in Python. Threads take turns at it."""
+    # Every rewrite that can change a value. Those left out only save time in compiled code.
+    mode = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt")
+    with no_compiler(), warnings.catch_warnings(), pm.Model(model=None):
+        warnings.simplefilter("ignore")
+        function = compile_graph(list(inputs), list(outputs), mode=mode, on_unused_input="ignore")
+
+    def call(*values: Any) -> list[Any]:
+        with no_compiler(), PERFORM_LOCK:  # a loop builds its body when it is first run
+            return function(*values)
+
+    return call
 
 
 def lowered(outputs: Sequence[Variable]) -> list[Variable]:
@@ -62,58 +64,60 @@ def lowered(outputs: Sequence[Variable]) -> list[Variable]:
         return list(rewrite_graph(graph, include=("lower_xtensor", "canonicalize")).outputs)
 
 
-def _in_double_precision(outputs: Sequence[Variable]) -> list[Variable]:
-    """PyTensor takes log(3) in single precision, an error that a Bayes factor sums over rows."""
-    new: dict[Variable, Variable] = {}
-    for node in toposort(outputs):
-        inputs = [new.get(x, x) for x in node.inputs]
-        narrow = isinstance(node.op, Elemwise) and node.outputs[0].dtype in _NARROW
-        if narrow and type(node.op.scalar_op).__name__ == "Cast":
-            new[node.outputs[0]] = inputs[0].astype("float64")
-        elif narrow:
-            widened = node.op.make_node(*(x.astype("float64") for x in inputs))
-            new.update(zip(node.outputs, widened.outputs, strict=True))
-        elif any(x in new for x in node.inputs):
-            if isinstance(node.op, HasInnerGraph) or hasattr(node.op, "dtype"):
-                inputs = [
-                    x.astype(old.dtype) if old in new and x.type != old.type else x
-                    for x, old in zip(inputs, node.inputs, strict=True)
-                ]
-            copy = node.clone_with_new_inputs(inputs, strict=False)
-            new.update(zip(node.outputs, copy.outputs, strict=True))
-    return [new.get(y, y) for y in outputs]
+def substitute(outputs: Sequence[Variable], new: Mapping[Variable, Variable]) -> list[Any]:
+    """Copies of `outputs` that use `new`, with data frozen and random generators of their own.
+
+    Unlike ``clone_replace``, this leaves the replacements themselves uncopied, so a model still
+    knows them for its variables.
+    """
+    copies = dict(new)
+    for variable in ancestors(outputs, blockers=new):
+        if isinstance(variable, SharedVariable) and variable not in new:
+            value = variable.get_value()
+            random = isinstance(variable.type, RandomType)
+            copies[variable] = pytensor.shared(value) if random else pt.constant(value)
+    for node in toposort(outputs, blockers=new):
+        copy = node.clone_with_new_inputs([copies.get(x, x) for x in node.inputs])
+        for old, replacement in zip(node.outputs, copy.outputs, strict=True):
+            copies.setdefault(old, replacement)
+    return [copies.get(y, y) for y in outputs]
 
 
-def _operands(variable: Variable, name: str) -> list[Variable]:
-    op = variable.owner and getattr(variable.owner.op, "scalar_op", None)
-    return variable.owner.inputs if type(op).__name__ == name else []
+def log_sum_exp(terms: Variable) -> Variable:
+    """Stable as written, whether or not a backend rewrites it before taking the gradient."""
+    largest = pt.max(terms)
+    shift = disconnected_grad(pt.switch(pt.isinf(largest), 0.0, largest))
+    return shift + pt.log(pt.sum(pt.exp(terms - shift)))
 
 
-@node_rewriter([pt.log1p])
-def _log_of_complement(_: FunctionGraph, node: Apply) -> list[Variable] | None:
-    """log(1 - sigmoid(x)), which would be -inf from x = 37, in a form that PyTensor leaves."""
-    factors = _operands(node.inputs[0], "Mul")
-    if len(factors) == 2 and isinstance(factors[0], Constant) and np.all(factors[0].data == -1):
-        for x in _operands(factors[1], "Sigmoid"):
-            if x.type == node.outputs[0].type:
-                return [-pt.softplus(x)]
-    return None
+def summands(terms: Sequence[Variable]) -> list[Variable]:
+    """Arrays whose elements add up to those of `terms`, with every sum in sight taken apart."""
+    return [piece for term in terms for piece in _summands(term)]
 
 
-def _rewritten(outputs: list[Variable]) -> list[Variable]:
-    graph = FunctionGraph(outputs=rewrite_pregrad(outputs), clone=False)
-    in2out(_log_of_complement).rewrite(graph)
-    return list(graph.outputs)
+def _summands(term: Variable) -> list[Variable]:
+    node = term.owner
+    name = node and type(getattr(node.op, "scalar_op", node.op)).__name__
+    if name in ("Identity", "DimShuffle", "SpecifyShape") or (
+        name == "Add" and isinstance(node.op, CAReduce)
+    ):
+        return _summands(node.inputs[0])
+    if name in ("MakeVector", "Add") and all(_same_size(x, term, name) for x in node.inputs):
+        pieces = summands(node.inputs)
+        if any(piece.ndim > term.ndim for piece in pieces) or not term.ndim:
+            return pieces
+    if name == "Sub" and term.ndim == 0:
+        return [*_summands(node.inputs[0]), *(-x for x in _summands(node.inputs[1]))]
+    if name in ("Mul", "Neg") and term.ndim == 0:
+        varying = [x for x in node.inputs if not isinstance(x, Constant)]
+        if len(varying) == 1:
+            factor = np.prod([x.data for x in node.inputs if x not in varying], dtype=float)
+            return [(-1.0 if name == "Neg" else factor) * x for x in _summands(varying[0])]
+    return [term]
 
 
-def stabilise(outputs: Sequence[Variable]) -> list[Variable]:
-    """Equivalent graphs that do not overflow where PyMC's compiled ones would not."""
-
-    def rewritten(graphs: list[Variable]) -> list[Variable]:
-        return _rewritten(_in_double_precision(lowered(graphs)))
-
-    with no_compiler():
-        return derived(rewritten, outputs, "stabilise")
+def _same_size(part: Variable, whole: Variable, name: str) -> bool:
+    return name == "MakeVector" or part.type.broadcastable == whole.type.broadcastable
 
 
 def gradients(total: Variable, wrt: Sequence[Variable]) -> list[Variable]:

@@ -9,7 +9,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_mixbf._backend import BatchFunction, evaluate
-from pymc_mixbf._hypermodel.graphs import is_random, substitute
+from pymc_mixbf._backend.graphs import substitute
+from pymc_mixbf._hypermodel.graphs import is_random
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._stats.lemma import check_moments
 

@@ -1,133 +1,109 @@
-"""Log marginal likelihoods from a Markov chain on the hypermodel, whatever sampler made it.
+"""From a trace to all that a result shows: Lemma 1, for every sampler."""
 
-Beyond the common schema (see `_records`), a trace may have
+import json
 
-    sample_stats    z                     the allocation, as an index along ``component``
-                    diverging
-    constant_data   alpha_second_moment   for a prior that is not Dirichlet; ``alpha_prior`` is
-                                          then its mean
-                    alpha_mean_error      if that mean was simulated: the covariance of its log
-    posterior       attrs["remedy"]       what to do about bad mixing, if not more draws
-"""
-
-from collections.abc import Sequence
-from itertools import combinations
-
-import arviz as az
 import numpy as np
 import xarray as xr
-from scipy.special import logsumexp
 
-from pymc_mixbf._compat import trace_groups
-from pymc_mixbf._records import Evidence, FloatArray, IntArray, Trace
-from pymc_mixbf._stats.lemma import allocation_shares, log_marginal_from_shares
-from pymc_mixbf._stats.mixing import Mixing, mixing_warnings
-
-REFERENCE = "(reference)"  # a helper component whose label starts so has marginal likelihood 1
-_FEWEST_DRAWS = 4
-_RULE_OF_THREE = 3.0  # an event not seen in n trials has a chance below 3 / n, with 95% confidence
+from pymc_mixbf._compat import make_trace
+from pymc_mixbf._hypermodel.chain_evidence import chain_evidence, plain_estimate
+from pymc_mixbf._records import Estimate, Evidence, FloatArray, Groups, Outcome
+from pymc_mixbf._stats.checks import disagreement
+from pymc_mixbf._stats.ratios import log_mean, log_sum
+from pymc_mixbf._stats.summary import mean_of_replicates
 
 
-def reference_label(taken: Sequence[str]) -> str:
-    label = REFERENCE
-    while label in taken:
-        label += "'"
-    return label
-
-
-def chain_evidence(
-    trace: Trace, names: Sequence[str]
-) -> tuple[Evidence, xr.Dataset, tuple[str, ...]]:
-    """Lemma 1, Rao-Blackwellised and in logs: the evidence, its diagnostics and any warnings.
-
-    The chance of allocation `i` given the other variables is ``weight[i]``, and its mean is
-    proportional to ``E[alpha_i] m_i / exp(log_offset[i])`` under any prior on alpha.
-    """
-    groups = trace_groups(trace)
-    posterior, constants = groups["posterior"], groups["constant_data"]
-    stats = groups.get("sample_stats", xr.Dataset())
-    log_weight = posterior["log_weight"].transpose("chain", "draw", "component").to_numpy()
-    if log_weight.shape[1] < _FEWEST_DRAWS:
-        raise ValueError(f"An error estimate needs at least {_FEWEST_DRAWS} draws in each chain.")
-    if np.isnan(log_weight).any():
-        raise ValueError("The trace has draws with no weights, as when sampling is interrupted.")
-    models, total = len(names), log_weight[..., 0].size
-    z = stats["z"].transpose("chain", "draw").to_numpy() if "z" in stats else None
-
-    log_share = logsumexp(log_weight, axis=(0, 1)) - np.log(total)
-    relative = np.exp(log_weight - np.where(np.isfinite(log_share), log_share, 0.0))
-    mixing = Mixing.of(log_weight, relative, z)
-    log_share = np.where(mixing.unvisited, np.log(_RULE_OF_THREE / total), log_share)
-    prior_mean = constants["alpha_prior"].to_numpy() / constants["alpha_prior"].sum().item()
-    log_marginal = log_share - np.log(prior_mean) + constants["log_offset"].to_numpy()
-
-    helpers = enumerate(posterior["component"].to_numpy()[models:], start=models)
-    references = [i for i, label in helpers if str(label).startswith(REFERENCE)]
-    base = next((i for i in references if not mixing.unvisited[i]), None)
-    zero = 0.0 if base is None else log_marginal[base]
-    seen = np.flatnonzero(~mixing.unvisited[:models])
-    errors = relative[..., seen] - (1.0 if base is None else relative[..., [base]])
-    covariance = np.full((models, models), np.nan)
-    covariance[np.ix_(seen, seen)] = _covariance_of_means(errors) + _other_errors(
-        constants, log_marginal, seen
-    )
-    evidence = Evidence(tuple(names), log_marginal[:models] - zero, covariance, base is not None)
-
-    plain = _plain_estimate(posterior, constants, prior_mean)[:models] - zero
-    diagnostics = _diagnostics(names, mixing, plain)
-    checked = dict(enumerate(names)) | dict.fromkeys(references, REFERENCE)
-    divergent = float(stats["diverging"].sum()) / total if "diverging" in stats else 0.0
-    warnings = mixing_warnings(mixing, checked, divergent, posterior.attrs.get("remedy"))
-    return evidence, diagnostics, warnings
-
-
-def _covariance_of_means(series: FloatArray) -> FloatArray:
-    """From ArviZ's error of each series and of each difference, so each has its own time scale."""
-    size = series.shape[-1]
-    variance = np.array([_variance_of_mean(series[..., i]) for i in range(size)])
-    covariance = np.diag(variance)
-    for j, k in combinations(range(size), 2):
-        apart = _variance_of_mean(series[..., j] - series[..., k])
-        covariance[j, k] = covariance[k, j] = (variance[j] + variance[k] - apart) / 2
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.maximum(values, 0.0)) @ vectors.T
-
-
-def _variance_of_mean(series: FloatArray) -> float:
-    spread = float(series.std())
-    return spread**2 / float(az.ess(series / spread, method="mean")) if spread > 0 else 0.0
-
-
-def _other_errors(constants: xr.Dataset, log_marginal: FloatArray, seen: IntArray) -> FloatArray:
-    """Rounding, which is all that is left when a map is exact, and a simulated prior mean."""
-    covariance = np.diag((16 * np.spacing(1 + np.abs(log_marginal[seen]))) ** 2)
-    if "alpha_mean_error" in constants:
-        covariance = covariance + constants["alpha_mean_error"].to_numpy()[np.ix_(seen, seen)]
-    return covariance
-
-
-def _plain_estimate(posterior: xr.Dataset, constants: xr.Dataset, mean: FloatArray) -> FloatArray:
-    alpha = posterior["alpha"].mean(("chain", "draw")).to_numpy()
-    if "alpha_second_moment" in constants:
-        shares = allocation_shares(alpha, mean, constants["alpha_second_moment"].to_numpy())
-    else:
-        concentration = constants["alpha_prior"].to_numpy()
-        shares = (concentration.sum() + 1) * alpha - concentration
-    return log_marginal_from_shares(shares, mean, constants["log_offset"].to_numpy())
-
-
-def _diagnostics(names: Sequence[str], mixing: Mixing, plain: FloatArray) -> xr.Dataset:
-    columns = {"ess": mixing.ess, "r_hat": mixing.r_hat, "overlap": mixing.overlap}
-    if mixing.switches is not None:
-        columns["switches"] = mixing.switches
-    columns["plain_log_marginal"] = plain
-    table = xr.Dataset(
-        {key: ("model", values[: len(names)]) for key, values in columns.items()},
-        coords={"model": list(names)},
-    )
-    if outside := [name for name, value in zip(names, plain, strict=True) if np.isnan(value)]:
-        table.attrs["note"] = (
-            f"The mean of alpha is outside the paper's bounds for {', '.join(map(repr, outside))}, "
-            "so there is no plain estimate. The reported estimate does not use that mean."
+def read_trace(groups: Groups) -> Outcome:
+    """The outcome, without the posteriors and the means to go on, which need the models."""
+    models = groups["models"]
+    names, absolute = tuple(map(str, models["model"].to_numpy())), bool(models.attrs["absolute"])
+    warnings, notes = (json.loads(models.attrs[key]) for key in ("warnings", "notes"))
+    table = models.drop_attrs()
+    if "covariance" in models:
+        evidence = Evidence(
+            names, *(models[k].to_numpy() for k in ("log_marginal", "covariance")), absolute
         )
-    return table
+        table = table.drop_vars(["log_marginal", "covariance"])
+        return Outcome(evidence, make_trace(groups), table, tuple(warnings), tuple(notes))
+
+    sampled = np.flatnonzero(np.isfinite(models["log_prior_mass"].to_numpy()))
+    values, covariance = np.full(len(names), np.nan), np.full((len(names), len(names)), np.nan)
+    if len(sampled):
+        own = table.isel(model=sampled)
+        read = _from_proposals if "proposals" in groups else _from_chains
+        integral, spread, columns, faults = read(groups, own)
+        mass = own["log_prior_mass"].to_numpy()
+        values[sampled] = integral - mass
+        covariance[np.ix_(sampled, sampled)] = spread + np.diag(own["log_prior_mass_mcse"] ** 2)
+        apart = _disagreements(own, values[sampled], spread, "proposals" in groups)
+        # A model that is flagged already needs no second reason.
+        flagged = {message.partition(": ")[0] for message in warnings}
+        warnings += faults or [m for m in apart if m.partition(": ")[0] not in flagged]
+        if "alpha" in groups.get("posterior", ()):
+            plain = _plain(groups, integral) - mass
+            columns = columns.assign(plain_log_marginal=("model", plain))
+            notes += _outside_bounds(own, plain) * ("proposals" not in groups)
+        table = table.merge(columns.reindex(model=list(names)), join="exact")
+    evidence, table = (
+        Evidence(names, values, covariance, absolute),
+        table.drop_vars("log_prior_mass_mcse"),
+    )
+    return Outcome(evidence, make_trace(groups), table, tuple(warnings), tuple(notes))
+
+
+Reading = tuple[FloatArray, FloatArray, xr.Dataset, list[str]]  # logs of the integrals, and so on
+
+
+def _from_proposals(groups: Groups, own: xr.Dataset) -> Reading:
+    """Weighing every proposal, a component's mean weight is in proportion to its mean ratio."""
+    log_ratio = groups["proposals"]["log_ratio"].transpose("component", "replicate", "proposal")
+    offsets = groups["constant_data"]["log_offset"].to_numpy()
+    estimates = [
+        mean_of_replicates(log_mean(rows[:, ~np.isnan(rows[0])], axis=1) + offset)
+        for rows, offset in zip(log_ratio.to_numpy(), offsets, strict=False)
+    ]
+    values, errors = np.array([(e.value, e.error) for e in estimates]).T
+    return values, np.diag(errors**2), own[["model"]], []
+
+
+def _from_chains(groups: Groups, own: xr.Dataset) -> Reading:
+    found, columns, warnings = chain_evidence(groups, list(map(str, own["model"].to_numpy())))
+    values, covariance = found.log_marginal, found.covariance
+    if not found.absolute:
+        # The chain gives ratios alone. The most precise pilot estimate sets their level.
+        errors = own["check_mcse"].to_numpy()
+        k = int(np.argmin(np.where(np.isnan(np.diag(covariance)), np.inf, errors)))
+        level = (own["check_log_marginal"] + own["log_prior_mass"]).to_numpy()[k]
+        covariance = covariance - covariance[k] - covariance[:, [k]] + covariance[k, k]
+        values, covariance = values + level - values[k], covariance + errors[k] ** 2
+    return values, covariance, columns, list(warnings)
+
+
+def _disagreements(
+    own: xr.Dataset, values: FloatArray, covariance: FloatArray, batched: bool
+) -> list[str]:
+    kind = "bridge sampling" if batched else "importance sampling"
+    checks = zip(own["check_log_marginal"].to_numpy(), own["check_mcse"].to_numpy(), strict=True)
+    rows = zip(own["model"].to_numpy(), values, np.sqrt(np.diag(covariance)), checks, strict=True)
+    return [
+        message
+        for name, value, error, check in rows
+        for message in disagreement(str(name), Estimate(value, error), Estimate(*check), kind)
+    ]
+
+
+def _plain(groups: Groups, integral: FloatArray) -> FloatArray:
+    """The paper's estimate from the mean of alpha, which gives ratios, at the level of `integral`."""
+    constants = groups["constant_data"]
+    mean = constants["alpha_prior"].to_numpy() / constants["alpha_prior"].sum().item()
+    whole = np.pad(integral, (0, len(mean) - len(integral)))  # the reference's integral is 1
+    level = log_sum(np.log(mean) + whole - constants["log_offset"].to_numpy())
+    return plain_estimate(groups["posterior"], constants)[: len(integral)] + level
+
+
+def _outside_bounds(own: xr.Dataset, plain: FloatArray) -> list[str]:
+    outside = ", ".join(repr(str(name)) for name in own["model"].to_numpy()[np.isnan(plain)])
+    return [
+        f"The mean of alpha is outside the paper's bounds for {outside}, so there is no plain "
+        "estimate. The reported estimate does not use that mean."
+    ] * bool(outside)

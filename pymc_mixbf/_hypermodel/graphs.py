@@ -1,34 +1,19 @@
 """Move pieces of PyTensor graphs between models, and between a variable's two scales."""
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.compile.ops import ViewOp
-from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
-from pymc_mixbf._backend import GRAPH_LOCK, BatchFunction, stabilise
-
-
-@contextmanager
-def repeatable_numba() -> Iterator[None]:
-    """With fast maths, code from Numba's cache rounds otherwise, and one seed gives two chains."""
-    with GRAPH_LOCK, pytensor.config.change_flags(numba__fastmath=False), warnings.catch_warnings():
-        # Hints about the speed of generated code, on which the user cannot act.
-        for hint in ("np.dot.. is faster", "PyTensor could not link to a BLAS", "Loop fusion"):
-            warnings.filterwarnings("ignore", f"(?s).*{hint}")
-        yield
+from pymc_mixbf._backend import BatchFunction, stabilise
+from pymc_mixbf._backend.graphs import substitute
 
 
 def is_random(variable: Any) -> bool:
@@ -38,25 +23,6 @@ def is_random(variable: Any) -> bool:
         and isinstance(node.op, MeasurableOp)
         and not isinstance(variable.type, RandomType)
     )
-
-
-def substitute(outputs: Sequence[Variable], new: Mapping[Variable, Variable]) -> list[Any]:
-    """Copies of `outputs` that use `new`, with data frozen and random generators of their own.
-
-    Unlike ``clone_replace``, this leaves the replacements themselves uncopied, so a model still
-    knows them for its variables.
-    """
-    copies = dict(new)
-    for variable in ancestors(outputs, blockers=new):
-        if isinstance(variable, SharedVariable) and variable not in new:
-            value = variable.get_value()
-            random = isinstance(variable.type, RandomType)
-            copies[variable] = pytensor.shared(value) if random else pt.constant(value)
-    for node in toposort(outputs, blockers=new):
-        copy = node.clone_with_new_inputs([copies.get(x, x) for x in node.inputs])
-        for old, replacement in zip(node.outputs, copy.outputs, strict=True):
-            copies.setdefault(old, replacement)
-    return [copies.get(y, y) for y in outputs]
 
 
 def unconstrain(model: pm.Model, variable: TensorVariable, value: TensorVariable) -> TensorVariable:
@@ -105,10 +71,3 @@ class _FiniteGradient(ViewOp):
 def shielded(variable: TensorVariable) -> TensorVariable:
     """The variable, but a term that overflows cannot spoil the gradient of the other terms."""
     return _FiniteGradient()(variable) if variable.dtype.startswith("float") else variable
-
-
-def log_sum_exp(terms: TensorVariable) -> TensorVariable:
-    """Stable as written, whether or not a backend rewrites it before taking the gradient."""
-    largest = pt.max(terms)
-    shift = disconnected_grad(pt.switch(pt.isinf(largest), 0.0, largest))
-    return shift + pt.log(pt.sum(pt.exp(terms - shift)))

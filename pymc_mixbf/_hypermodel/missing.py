@@ -9,8 +9,9 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 from scipy import stats
 
-from pymc_mixbf._hypermodel.graphs import substitute, unconstrain
-from pymc_mixbf._hypermodel.layout import MissingPrior, Part
+from pymc_mixbf._backend.graphs import substitute
+from pymc_mixbf._hypermodel.assembly import ComponentModel, MissingPrior
+from pymc_mixbf._hypermodel.graphs import unconstrain
 from pymc_mixbf._hypermodel.variables import bounds_of, replacements
 from pymc_mixbf._records import FloatArray
 
@@ -20,7 +21,9 @@ _LEAST_SCALE = 0.12  # leaves a chance of 1.5% to each neighbour of a value that
 
 
 def missing_priors(
-    hypermodel: pm.Model, parts: Sequence[Part], variables: Sequence[dict[str, TensorVariable]]
+    hypermodel: pm.Model,
+    parts: Sequence[ComponentModel],
+    variables: Sequence[dict[str, TensorVariable]],
 ) -> dict[TensorVariable, MissingPrior]:
     """The first prior that a model gives, or else one that mimics the posteriors (Section 3.2)."""
     priors: dict[TensorVariable, MissingPrior] = {}

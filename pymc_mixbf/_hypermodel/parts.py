@@ -1,7 +1,6 @@
 """The components of the mixture as models of their own: aligned, or as the user wrote them."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 import pymc as pm
@@ -10,58 +9,53 @@ from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.traversal import ancestors
 
 from pymc_mixbf._backend import no_compiler
+from pymc_mixbf._backend.graphs import log_sum_exp
 from pymc_mixbf._declare.markers import role
 from pymc_mixbf._declare.mass import prior_mass
 from pymc_mixbf._declare.private import private_copy
 from pymc_mixbf._declare.probe import Probe
 from pymc_mixbf._errors import ModelError
-from pymc_mixbf._hypermodel.evidence import reference_label
-from pymc_mixbf._hypermodel.graphs import log_sum_exp, or_impossible, shielded, unconstrainer
-from pymc_mixbf._hypermodel.layout import Fit, Part, Point
+from pymc_mixbf._hypermodel.aligned import Aligned
+from pymc_mixbf._hypermodel.assembly import ComponentModel, Point
+from pymc_mixbf._hypermodel.graphs import or_impossible, shielded, unconstrainer
+from pymc_mixbf._proposals.component import AlignedModel
 from pymc_mixbf._records import Candidate
 
-_DRAWS = 400
+_DRAWS = 400  # enough to learn a mass matrix, or a missing-data prior
 _STARTS = 64
 
 
-def aligned_parts(
-    candidates: Sequence[Candidate], fits: Sequence[Fit], rng: np.random.Generator
-) -> list[Part]:
+def aligned_parts(aligned: Aligned, rng: np.random.Generator) -> list[ComponentModel]:
     """Models whose parameters are the first coordinates of one standard normal vector.
 
     The vector is cut wherever a model ends, so that this is the paper's hypermodel with shared
-    parameters, and the same samplers serve.
+    parameters, and the same samplers serve. The reference is the standard normal itself.
     """
-    ends = sorted({0, *(fit.dimension for fit in fits)})
-    blocks = {f"u_{start}_{end}": (start, end) for start, end in pairwise(ends)}
     parts = []
-    for candidate, fit in zip(candidates, fits, strict=True):
-        sizes = {name: end - start for name, (start, end) in blocks.items() if end <= fit.dimension}
+    for fit in aligned.models:
+        blocks = aligned.blocks.items()
+        sizes = {name: at.stop - at.start for name, at in blocks if at.stop <= fit.dimension}
         with pm.Model(model=None) as model:
             pieces = [pm.Normal(name, shape=size) for name, size in sizes.items()]
             pm.Potential("log_ratio", _log_ratio(fit, pieces))
         draws = {name: rng.standard_normal((_STARTS, size)) for name, size in sizes.items()}
-        parts.append(Part(candidate.name, model, draws))
-    return parts
+        parts.append(ComponentModel(fit.name, model, draws))
+    helpers = aligned.weighting.labels[len(parts) :]
+    return [*parts, *(ComponentModel(label, pm.Model(model=None), {}) for label in helpers)]
 
 
-def _log_ratio(fit: Fit, pieces: list[pt.TensorVariable]) -> pt.TensorVariable:
+def _log_ratio(fit: AlignedModel, pieces: list[pt.TensorVariable]) -> pt.TensorVariable:
     """Averaged over u and -u, which keeps the integral and removes skewness."""
     if not pieces:
-        return fit.log_ratio_graph(pt.zeros(0))
+        return pt.constant(np.float64(fit.trial.log_marginal))
     u = pt.concatenate(pieces)
-    here, opposite = (or_impossible(fit.log_ratio_graph(shielded(x))) for x in (u, -u))
+    here, opposite = (or_impossible(fit.transport.graph(shielded(x))) for x in (u, -u))
     return log_sum_exp(pt.stack([here, opposite])) - np.log(2)
 
 
-def reference_part(taken: Sequence[str]) -> Part:
-    """The standard normal itself, whose marginal likelihood is 1."""
-    return Part(reference_label(taken), pm.Model(model=None), {})
-
-
 def own_part(
-    candidate: Candidate, fit: Fit, shared: Sequence[str], rng: np.random.Generator
-) -> Part:
+    candidate: Candidate, fit: AlignedModel, shared: Sequence[str], rng: np.random.Generator
+) -> ComponentModel:
     """The model as it was declared, with draws from its posterior."""
     model: pm.Model = candidate.model
     if any(hasattr(rv.type, "dims") for rv in model.basic_RVs):
@@ -71,7 +65,7 @@ def own_part(
         )
     # The imputed part of a vector has no density of its own: it is missing data.
     imputed = [rv.name for rv in model.free_RVs if isinstance(rv.owner.op, PartialObservedRV)]
-    return Part(
+    return ComponentModel(
         candidate.name,
         model,
         _unconstrained_draws(model, fit, rng),
@@ -100,7 +94,7 @@ def _log_idle_mass(candidate: Candidate, shared: Sequence[str]) -> float:
             ) from error
 
 
-def _unconstrained_draws(model: pm.Model, fit: Fit, rng: np.random.Generator) -> Point:
+def _unconstrained_draws(model: pm.Model, fit: AlignedModel, rng: np.random.Generator) -> Point:
     if not model.free_RVs:
         return {}
     posterior = fit.posterior(1, _DRAWS, rng)["posterior"]

@@ -10,9 +10,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_mixbf._backend import BatchFunction
+from pymc_mixbf._backend.graphs import substitute
 from pymc_mixbf._errors import ModelError
-from pymc_mixbf._hypermodel.graphs import substitute, unconstrain
-from pymc_mixbf._hypermodel.layout import Point, layout_of, starting_point
+from pymc_mixbf._hypermodel.assembly import Point, assembly_of, starting_point
+from pymc_mixbf._hypermodel.graphs import unconstrain
 from pymc_mixbf._records import BoolArray
 
 _PROBES = 2048
@@ -25,13 +26,13 @@ class PriorBlock:
     """Variables that are idle together, with their prior given the `parents` outside the block."""
 
     def __init__(self, model: pm.Model, variables: Sequence[TensorVariable]) -> None:
-        layout = layout_of(model)
-        self.owners = layout.owners(variables[0])
+        assembly = assembly_of(model)
+        self.owners = assembly.owners(variables[0])
         self.names = [model.rvs_to_values[rv].name for rv in variables]
         listed = ", ".join(repr(rv.name) for rv in variables)
-        self._label = f"{listed} in model {layout.labels[min(self.owners)]!r}"
+        self._label = f"{listed} in model {assembly.labels[min(self.owners)]!r}"
 
-        draws = [layout.missing[rv].draw if rv in layout.missing else rv for rv in variables]
+        draws = [assembly.missing[rv].draw if rv in assembly.missing else rv for rv in variables]
         outputs = [_value(model, rv, draw) for rv, draw in zip(variables, draws, strict=True)]
         outside = [rv for rv in _parents(model, outputs) if rv not in variables]
         given = dict(zip(outside, model.replace_rvs_by_values(outside), strict=True))
@@ -80,14 +81,14 @@ class PriorBlock:
 
 def prior_blocks(model: pm.Model, variables: Iterable[TensorVariable]) -> list[PriorBlock]:
     """Checked blocks of the variables, each after those that it depends on."""
-    layout = layout_of(model)
+    assembly = assembly_of(model)
     groups: list[list[TensorVariable]] = []
     for rv in variables:
         parents = _parents(model, rv.owner.inputs)
         earliest = max((i for i, g in enumerate(groups) if set(g) & set(parents)), default=0)
         for group in groups[earliest:]:
-            alone = rv in layout.missing or group[0] in layout.missing
-            if not alone and layout.owners(group[0]) == layout.owners(rv):
+            alone = rv in assembly.missing or group[0] in assembly.missing
+            if not alone and assembly.owners(group[0]) == assembly.owners(rv):
                 group.append(rv)
                 break
         else:
@@ -100,14 +101,14 @@ def prior_blocks(model: pm.Model, variables: Iterable[TensorVariable]) -> list[P
 
 def check_missing_priors(model: pm.Model, rng: np.random.Generator) -> None:
     """Mass outside the bounds of the missing data would be lost to the models without them."""
-    layout = layout_of(model)
-    for y in layout.missing:
-        if model.rvs_to_transforms[y] is None or len(layout.owners(y)) == len(layout.parts):
+    assembly = assembly_of(model)
+    for y in assembly.missing:
+        if model.rvs_to_transforms[y] is None or len(assembly.owners(y)) == len(assembly.parts):
             continue
         if not PriorBlock(model, [y]).inside(rng).all():
             raise ModelError(
                 f"The missing-data prior of {y.name!r} in model "
-                f"{layout.labels[min(layout.owners(y))]!r} has mass outside the bounds of those "
+                f"{assembly.labels[min(assembly.owners(y))]!r} has mass outside the bounds of those "
                 "data. Truncate it to them, or pass prior=None to have one learned."
             )
 

@@ -1,121 +1,107 @@
-"""Traces of the hypermodel, in the schema that the estimator reads."""
+"""The one layout of a trace, whatever sampler made it.
 
-from collections.abc import Mapping
+    posterior       alpha, weight, log_weight      (chain, draw, component)
+                    model::variable                 from Markov chains
+                    attrs["remedy"]                 what to do about bad mixing, if not more draws
+    sample_stats    whatever the sampler reports; `z` is the allocation, along ``component``
+    constant_data   log_offset, alpha_prior         (component)
+                    alpha_second_moment             for a prior that is not Dirichlet, whose mean
+                                                    ``alpha_prior`` then is
+                    alpha_mean_error                if that mean was simulated: of its log
+    proposals       log_ratio, pooled               from the independence sampler
+    models          a row for each model given, and attributes: all else that a result shows
+
+The first components are the models that have an estimate, in order. The reference comes after them.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
-from pymc_mixbf._compat import make_trace, trace_groups
-from pymc_mixbf._hypermodel.graphs import function_of_values, function_of_variables
-from pymc_mixbf._hypermodel.layout import Layout, layout_of
-from pymc_mixbf._records import FloatArray, Groups, Trace
+from pymc_mixbf._hypermodel.alpha import AlphaPrior
+from pymc_mixbf._records import Evidence, FloatArray, Groups
 
-_CHECKED_DRAWS = 200
-_ALIGN = (
-    "With align=False an idle model's parameters seldom fit the data: use the default, "
-    "align=True, or take many more draws."
-)
-_BALANCE = "Leave out alpha_prior, so that the models are balanced, or take more draws."
-_OTHER_MODEL = "Pass the hypermodel that was sampled, not another or one built again."
+REFERENCE = "(reference)"  # a helper component whose label starts so has marginal likelihood 1
 
 
-def trace_of_values(model: pm.Model, values: Mapping[str, Any], stats: Mapping[str, Any]) -> Trace:
-    """From the value variables and sampler statistics, each with axes (chain, draw, ...)."""
-    chains, draws = next(iter(values.values())).shape[:2]
-    flat = {name: x.reshape(chains * draws, *x.shape[2:]) for name, x in values.items()}
-    outputs = [*model.free_RVs, model["log_weight"]]
-    function = function_of_values(model, outputs, {name: x[0] for name, x in flat.items()})
-    results = function(*(flat[value.name] for value in model.value_vars))
-
-    index = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    coords: dict[str, Any] = dict(index)
-    posterior = {}
-    for variable, result in zip(outputs, results, strict=True):
-        shape, name = result.shape[1:], variable.name
-        dims = model.named_vars_to_dims.get(name) or [f"{name}_dim_{i}" for i in range(len(shape))]
-        for dim, length in zip(dims, shape, strict=True):
-            coords[dim] = list(model.coords.get(dim) or range(length))
-        posterior[name] = (("chain", "draw", *dims), result.reshape(chains, draws, *shape))
-    sample_stats = {name: (("chain", "draw"), x) for name, x in stats.items()}
-    groups = {
-        "posterior": xr.Dataset(posterior, coords),
-        "sample_stats": xr.Dataset(sample_stats, index),
-    }
-    return _finished(groups, layout_of(model))
+def reference_label(taken: Sequence[str]) -> str:
+    label = REFERENCE
+    while label in taken:
+        label += "'"
+    return label
 
 
-def complete_trace(trace: Trace, model: pm.Model) -> Trace:
-    """A copy of a trace of `model` from any sampler, with all that the estimator needs."""
-    layout = layout_of(model)
-    if not hasattr(trace, "posterior"):
-        raise ValueError(
-            "The trace must be what pm.sample returns by default, with a posterior group, not "
-            f"{type(trace).__name__}."
+@dataclass(frozen=True)
+class Weighting:
+    """The components of a hypermodel, what each is divided by, and the prior on their weights."""
+
+    labels: tuple[str, ...]
+    log_offset: FloatArray
+    alpha: AlphaPrior
+    remedy: str | None = None
+
+    def draw_alpha(self, log_weight: FloatArray, rng: np.random.Generator) -> tuple[Any, Any]:
+        """The allocation and then alpha, from their full conditionals under a Dirichlet prior."""
+        z = np.argmax(log_weight + rng.gumbel(size=log_weight.shape), axis=-1)
+        alpha = rng.gamma(self.alpha.concentration + (z[..., None] == np.arange(len(self.labels))))
+        return z, alpha / alpha.sum(axis=-1, keepdims=True)
+
+    def groups(
+        self,
+        alpha: FloatArray,
+        log_weight: FloatArray,
+        stats: Mapping[str, Any] | xr.Dataset,
+        variables: xr.Dataset | None = None,
+    ) -> Groups:
+        """From arrays by (chain, draw, ...)."""
+        dims, component = ("chain", "draw", "component"), {"component": list(self.labels)}
+        index = {"chain": np.arange(alpha.shape[0]), "draw": np.arange(alpha.shape[1])}
+        values = {"alpha": alpha, "weight": np.exp(log_weight), "log_weight": log_weight}
+        posterior = xr.Dataset(coords=index) if variables is None else variables
+        posterior = posterior.assign({k: (dims, x) for k, x in values.items()}).assign_coords(
+            component
         )
-    groups = trace_groups(trace)
-    posterior = groups["posterior"]
-    if not {"chain", "draw"} <= set(posterior.dims):
-        raise ValueError("The trace must keep its chain and draw dimensions, unstacked.")
-    posterior = posterior.transpose("chain", "draw", ...)
-    _check_variables(posterior, model, layout)
+        posterior = posterior[[*values, *(name for name in posterior if name not in values)]]
+        if not isinstance(stats, xr.Dataset):
+            stats = xr.Dataset({name: (dims[:2], x) for name, x in stats.items()}, index)
 
-    shape = (posterior.sizes["chain"], posterior.sizes["draw"], len(layout.parts))
-    if "log_weight" in posterior:
-        rows = np.unique(np.linspace(0, shape[0] * shape[1] - 1, _CHECKED_DRAWS).astype(int))
-        recorded = posterior["log_weight"].to_numpy().reshape(-1, shape[2])[rows]
-        # Not all: where a variable has rounded onto the edge of its range, it cannot be recovered.
-        agree = np.isclose(recorded, _log_weight(posterior, model, rows), rtol=1e-6, atol=1e-6)
-        if agree.mean(axis=0).min() < 0.25:
-            raise ValueError(f"The trace has weights that this model does not give. {_OTHER_MODEL}")
-    else:
-        log_weight = _log_weight(posterior, model, slice(None)).reshape(shape)
-        posterior = posterior.assign(log_weight=(("chain", "draw", "component"), log_weight))
-    return _finished(groups | {"posterior": posterior}, layout)
-
-
-def _check_variables(posterior: xr.Dataset, model: pm.Model, layout: Layout) -> None:
-    if absent := [rv.name for rv in model.free_RVs if rv.name not in posterior]:
-        raise ValueError(
-            f"The trace lacks {', '.join(map(repr, absent))}. {_OTHER_MODEL} With var_names, "
-            "keep all its free variables."
-        )
-    labels = posterior["component"].to_numpy().tolist() if "component" in posterior.coords else None
-    if labels != layout.labels:
-        raise ValueError(f"The trace has components {labels}, not {layout.labels}. {_OTHER_MODEL}")
-    for rv, start in model.rvs_to_initial_values.items():
-        if start is not None and posterior[rv.name].shape[2:] != np.shape(start):
-            raise ValueError(f"{rv.name!r} has another shape in the trace. {_OTHER_MODEL}")
+        prior, pairs = self.alpha, ("component", "other_component")
+        constants: dict[str, Any] = {
+            "log_offset": ("component", self.log_offset),
+            "alpha_prior": ("component", prior.concentration),
+        }
+        if prior.concentration is None:
+            constants["alpha_prior"] = ("component", prior.mean)
+            constants["alpha_second_moment"] = (pairs, prior.second_moment)
+        if prior.mean_error is not None:
+            constants["alpha_mean_error"] = (pairs, prior.mean_error)
+        return {
+            "posterior": posterior.assign_attrs({"remedy": self.remedy} if self.remedy else {}),
+            "sample_stats": stats,
+            "constant_data": xr.Dataset(constants, component),
+        }
 
 
-def _log_weight(posterior: xr.Dataset, model: pm.Model, rows: Any) -> FloatArray:
-    arrays = {rv.name: posterior[rv.name].to_numpy() for rv in model.free_RVs}
-    flat = {
-        name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[rows] for name, x in arrays.items()
-    }
-    example = {name: x[0] for name, x in flat.items()}
-    return function_of_variables(model, [model["log_weight"]], example)(*flat.values())[0]
+def model_group(
+    table: xr.Dataset, absolute: bool, warnings: Sequence[str], notes: Sequence[str]
+) -> xr.Dataset:
+    """`table` has a row for each model. netCDF attributes cannot be lists or booleans."""
+    messages = {"warnings": json.dumps(list(warnings)), "notes": json.dumps(list(notes))}
+    return table.assign_attrs(absolute=int(absolute), **messages)
 
 
-def _finished(groups: Groups, layout: Layout) -> Trace:
-    prior = layout.alpha
-    pairs = ("component", "other_component")
-    constants: dict[str, Any] = {
-        "log_offset": ("component", layout.log_offset),
-        "alpha_prior": ("component", prior.concentration),
-    }
-    if prior.concentration is None:
-        constants["alpha_prior"] = ("component", prior.mean)
-        constants["alpha_second_moment"] = (pairs, prior.second_moment)
-    if prior.mean_error is not None:
-        constants["alpha_mean_error"] = (pairs, prior.mean_error)
-
-    posterior = groups["posterior"]
-    posterior = posterior.assign(weight=np.exp(posterior["log_weight"]))
-    if not layout.aligned:
-        posterior = posterior.assign_attrs(remedy=_ALIGN)
-    elif not layout.balanced:
-        posterior = posterior.assign_attrs(remedy=_BALANCE)
-    constant_data = xr.Dataset(constants, {"component": layout.labels})
-    return make_trace(groups | {"posterior": posterior, "constant_data": constant_data})
+def settled_group(
+    evidence: Evidence, diagnostics: xr.Dataset, warnings: Sequence[str], notes: Sequence[str]
+) -> xr.Dataset:
+    """A `models` group that holds the evidence itself, for a trace that lacks what it came from."""
+    table = diagnostics.assign(
+        log_marginal=("model", evidence.log_marginal),
+        covariance=(("model", "other_model"), evidence.covariance),
+    )
+    return model_group(
+        table.assign_coords(model=list(evidence.names)), evidence.absolute, warnings, notes
+    )

@@ -9,26 +9,26 @@ import pymc as pm
 import pytensor
 from pytensor.tensor import TensorVariable
 
+from pymc_mixbf._backend.graphs import substitute
 from pymc_mixbf._declare.markers import is_missing_data
 from pymc_mixbf._errors import ModelError
-from pymc_mixbf._hypermodel.graphs import function_of_values, substitute
-from pymc_mixbf._hypermodel.layout import Part
+from pymc_mixbf._hypermodel.assembly import ComponentModel
+from pymc_mixbf._hypermodel.graphs import function_of_values
+from pymc_mixbf._hypermodel.names import prefixes, unique
 
 _RESERVED = ("alpha", "weight", "log_weight", "mixture", "component", "chain", "draw")
 
 
 def declare_variables(
-    hypermodel: pm.Model, parts: Sequence[Part], shared: Collection[str]
+    hypermodel: pm.Model, parts: Sequence[ComponentModel], shared: Collection[str]
 ) -> tuple[dict[str, TensorVariable], ...]:
     """For each part, the hypermodel's variable for each of its own, by its own name.
 
     A model's variable is called ``model::name``; a shared one, or missing data, keeps its name.
     """
-    common: dict[tuple[str, bool], tuple[TensorVariable, Part]] = {}
-    prefixes, declared = {"shared"}, []
-    for part in parts:
-        prefix = _unique(re.sub(r"\W+", "_", part.label).strip("_") or "model", prefixes)
-        prefixes.add(prefix)
+    common: dict[tuple[str, bool], tuple[TensorVariable, ComponentModel]] = {}
+    declared = []
+    for part, prefix in zip(parts, prefixes([part.label for part in parts]), strict=True):
         starts, own = _natural(part, _first_draw(part)), {}
         for rv in part.model.free_RVs:
             key = (rv.name, rv.name in part.missing)
@@ -42,7 +42,7 @@ def declare_variables(
                 name = f"shared::{rv.name}" if rv.name in _RESERVED else rv.name
             own[rv.name] = hypermodel.register_rv(
                 _copy(part, rv, own, starts[rv.name]),
-                _unique(name.replace("/", "_"), {*hypermodel.named_vars, *hypermodel.coords}),
+                unique(name.replace("/", "_"), {*hypermodel.named_vars, *hypermodel.coords}),
                 dims=_copy_dims(hypermodel, part.model, rv, prefix, starts[rv.name].shape),
                 default_transform=part.model.rvs_to_transforms[rv],
                 initval=starts[rv.name],
@@ -53,7 +53,7 @@ def declare_variables(
     return tuple(declared)
 
 
-def replacements(part: Part, own: dict[str, TensorVariable]) -> dict[Any, Any]:
+def replacements(part: ComponentModel, own: dict[str, TensorVariable]) -> dict[Any, Any]:
     """What stands in the hypermodel for each random variable of the part."""
     model = part.model
     data = substitute([model.rvs_to_values[rv] for rv in model.observed_RVs], {})
@@ -61,7 +61,9 @@ def replacements(part: Part, own: dict[str, TensorVariable]) -> dict[Any, Any]:
     return dict(zip(model.observed_RVs, data, strict=True)) | free
 
 
-def _copy(part: Part, rv: TensorVariable, own: dict[str, TensorVariable], start: Any) -> Any:
+def _copy(
+    part: ComponentModel, rv: TensorVariable, own: dict[str, TensorVariable], start: Any
+) -> Any:
     """Missing data get a flat measure, for their density is in the terms of the mixture."""
     if rv.name not in part.missing:
         return substitute([rv], replacements(part, own))[0]
@@ -73,7 +75,9 @@ def _copy(part: Part, rv: TensorVariable, own: dict[str, TensorVariable], start:
     return rv.owner.op.make_node(generator, start.shape, *bounds).outputs[rv.index]
 
 
-def bounds_of(part: Part, rv: TensorVariable, own: dict[str, TensorVariable]) -> list[Any]:
+def bounds_of(
+    part: ComponentModel, rv: TensorVariable, own: dict[str, TensorVariable]
+) -> list[Any]:
     """The lower and upper bound of declared missing data, in the hypermodel's variables."""
     return substitute(rv.owner.op.dist_params(rv.owner), replacements(part, own))
 
@@ -92,17 +96,19 @@ def _copy_dims(
     return names
 
 
-def _first_draw(part: Part) -> dict[str, Any]:
+def _first_draw(part: ComponentModel) -> dict[str, Any]:
     return {name: draws[0] for name, draws in part.draws.items()}
 
 
-def _natural(part: Part, point: dict[str, Any]) -> dict[str, Any]:
+def _natural(part: ComponentModel, point: dict[str, Any]) -> dict[str, Any]:
     variables = part.model.free_RVs
     values = function_of_values(part.model, variables, point).example if variables else []
     return {rv.name: np.asarray(x, rv.dtype) for rv, x in zip(variables, values, strict=True)}
 
 
-def _check_same_support(name: str, first: Part, second: Part, shared: Collection[str]) -> None:
+def _check_same_support(
+    name: str, first: ComponentModel, second: ComponentModel, shared: Collection[str]
+) -> None:
     """One variable needs one shape and one transform."""
     values = [part.model.rvs_to_values[part.model[name]] for part in (first, second)]
     points = [_first_draw(first), _first_draw(second)]
@@ -119,8 +125,3 @@ def _check_same_support(name: str, first: Part, second: Part, shared: Collection
             f"{name!r} is one variable in models {first.label!r} and {second.label!r}, but its "
             "shape, bounds or transform differ. Declare it alike in both, or rename one."
         )
-
-
-def _unique(name: str, taken: Collection[str]) -> str:
-    candidates = (name if count == 1 else f"{name}_{count}" for count in range(1, len(taken) + 2))
-    return next(candidate for candidate in candidates if candidate not in taken)

@@ -1,6 +1,1 @@
-"""Fit a proposal to each PyMC model: the map from the common space to its own."""
-
-from pymc_mixbf._proposals.component import AlignedModel, align
-from pymc_mixbf._proposals.search import NoDensity
-
-__all__ = ["AlignedModel", "NoDensity", "align"]
+"""Fit a proposal to each PyMC model. Each kind has a file or folder, and `choose.py` picks one."""

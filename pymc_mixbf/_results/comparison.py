@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_mixbf._compat import make_trace, trace_groups
+from pymc_mixbf._compat import make_trace
 from pymc_mixbf._errors import ReliabilityWarning
 from pymc_mixbf._records import FloatArray, Groups, Outcome, Trace
 from pymc_mixbf._results import averaging, contrasts, plots, storage, tables
@@ -248,7 +248,5 @@ def load(path: str | os.PathLike[str]) -> Comparison:
 
 def compact(result: Comparison, posteriors: bool) -> Comparison:
     """The result without its fitted models and proposals, for keeping by the thousand."""
-    groups = {key: group for key, group in trace_groups(result.trace).items() if key != "proposals"}
-    return Comparison(
-        replace(result._detached(posteriors), trace=make_trace(groups)), result._prior
-    )
+    outcome = storage.settled(result._detached(posteriors), without="proposals")
+    return Comparison(outcome, result._prior)

@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import xarray as xr
 
 from pymc_mixbf._compat import make_trace, trace_groups
+from pymc_mixbf._hypermodel.trace import settled_group
 from pymc_mixbf._records import Evidence, FloatArray, Groups, Outcome
 from pymc_mixbf._results.netcdf import read_groups, write_groups
 
@@ -86,7 +88,16 @@ def _outcome(attrs: Mapping[str, str], groups: Groups) -> tuple[Outcome, FloatAr
         tuple(json.loads(attrs["notes"])),
         {name: posterior.copy for name, posterior in posteriors.items() if posterior},
     )
+    if not hasattr(outcome.trace, "models"):  # saved before a trace said what its models are
+        outcome = settled(outcome)
     return outcome, stored["model_prior"].to_numpy()
+
+
+def settled(outcome: Outcome, without: str = "") -> Outcome:
+    """With the evidence itself in the trace, which can then do `without` a group."""
+    groups = {name: group for name, group in trace_groups(outcome.trace).items() if name != without}
+    models = settled_group(outcome.evidence, outcome.diagnostics, outcome.warnings, outcome.notes)
+    return replace(outcome, trace=make_trace(groups | {"models": models}))
 
 
 def _nested(parent: str, groups: Groups) -> Groups:

@@ -27,14 +27,23 @@ class Goal:
             return np.inf
         return self.max_seconds - (time.monotonic() - self.started)
 
+    def fraction(self, share: float) -> "Goal":
+        """With this share of the time that is left."""
+        return (
+            self if self.max_seconds is None else Goal(self.target_mcse, share * self.seconds_left)
+        )
+
     def is_met(self, evidence: Evidence) -> bool:
-        return self.target_mcse is not None and worst_error(evidence) <= self.target_mcse
+        if self.target_mcse is None or np.isnan(evidence.log_marginal).all():
+            return False
+        return worst_error(evidence) <= self.target_mcse
 
     def notes(self, evidence: Evidence) -> tuple[str, ...]:
         """Say why sampling stopped."""
         if not self.is_set:
             return ()
         worst = f"The largest MCSE of a log Bayes factor is {worst_error(evidence):.2g}."
+        worst *= bool(np.isfinite(evidence.log_marginal).any())
         if self.is_met(evidence):
             return (f"Reached target_mcse={self.target_mcse:g}. {worst}",)
         missed = "" if self.target_mcse is None else f", short of target_mcse={self.target_mcse:g}"

@@ -1,190 +1,154 @@
 """The default sampler: independent proposals in batches, all of which enter the estimate."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_mixbf._compat import trace_groups
-from pymc_mixbf._hypermodel.evidence import reference_label
-from pymc_mixbf._records import Estimate, Evidence, Options, Outcome, Trace
-from pymc_mixbf._run import markov, plan
-from pymc_mixbf._run.alpha_chain import alpha_trace
-from pymc_mixbf._run.arguments import extension
-from pymc_mixbf._run.checks import disagreement, tail_warnings, unseen_mass
+from pymc_mixbf._hypermodel.alpha_chain import alpha_chain, proposal_group
+from pymc_mixbf._progress import activity, listed
+from pymc_mixbf._proposals.component import AlignedModel
+from pymc_mixbf._records import Evidence, FloatArray, Options
+from pymc_mixbf._run import plan
+from pymc_mixbf._run.fit import REPLICATES, Fit, Fits, Stage
 from pymc_mixbf._run.goal import MOST_WORK, Goal
-from pymc_mixbf._run.outcome import evidence_of, outcome_of
-from pymc_mixbf._run.pilot import REPLICATES, Pilot, Prepared, Stage
-from pymc_mixbf._stats.lemma import plain_log_marginal
-from pymc_mixbf._stats.tally import Tally
+from pymc_mixbf._run.sampler import Draws, weighting_of
+from pymc_mixbf._stats.checks import tail_warnings, unseen_mass
+from pymc_mixbf._stats.summary import RatioSummary
 from pymc_mixbf._workers import run_all
 
 _BLOCK = 1 << 14  # proposals in each replicate that are held at once
 _TASKS = 4  # into which a block's replicates are split, whatever the number of cores
+_SPARE = 0.7  # of the time left that a round is planned to take, since one that is cut is lost
+_KEPT_PILOT = 4  # a pilot is kept if it is so near in size: a far smaller Sobol set would add error
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    summary: RatioSummary
+    pace: float  # seconds of one core for a proposal
+    is_pilot: bool = False
 
 
 @dataclass(frozen=True)
 class Batches:
-    """The proposals drawn so far, for each fitted model."""
+    """See `Sampler`."""
 
-    prepared: Prepared
+    fits: Fits
     options: Options
-    tallies: tuple[Tally | None, ...]
+    drawn: Mapping[Fit, _Drawn]
 
-    def with_more(self, sizes: Sequence[int]) -> "Batches":
-        """`sizes` more proposals in each replicate, each a power of two or 0."""
-        tallies, left = list(self.tallies), list(sizes)
-        while any(left):
-            # A few blocks at a time, which bounds the memory.
-            blocks: list[tuple[int, int, int]] = []
-            for i, tally in enumerate(tallies):
-                done = 0 if tally is None else tally.size
-                while left[i] and sum(size for *_, size in blocks) < 16 * _BLOCK:
-                    size = min(left[i], _BLOCK)
-                    while done % Tally.width_of(size):  # fill up to where it can be pooled
-                        blocks.append((i, done, done & -done))
-                        done += done & -done
-                    blocks.append((i, done, size))
-                    done, left[i] = done + size, left[i] - size
-            tasks = [partial(self._propose, *block, k) for block in blocks for k in range(_TASKS)]
-            parts = iter(self._run(tasks, "Sampling"))
-            for i, *_ in blocks:
-                new = Tally.of(np.vstack([next(parts) for _ in range(_TASKS)]))
-                old = tallies[i]
-                tallies[i] = new if old is None else old + new
-        return replace(self, tallies=tuple(tallies))
-
-    def _propose(self, i: int, done: int, size: int, part: int) -> Any:
-        pilot = self.prepared.pilots[i]
-        rng = self.prepared.rng(Stage.PROPOSE, pilot.index, done, part)
-        return pilot.component.propose(size, rng.spawn(REPLICATES // _TASKS))
-
-    def _run(self, tasks: Sequence[Any], label: str) -> list[Any]:
-        cores, progressbar = self.options.cores, self.options.progressbar
-        return run_all(tasks, cores=cores, label=label, progressbar=progressbar)
-
-    @property
-    def drawn(self) -> list[tuple[Pilot, Tally]]:
-        pairs = zip(self.prepared.pilots, self.tallies, strict=True)
-        return [(pilot, tally) for pilot, tally in pairs if tally is not None]
-
-    @property
-    def evidence(self) -> Evidence:
-        return _evidence(self.prepared, [tally.estimate for _, tally in self.drawn])
-
-    def towards(self, goal: Goal) -> "Batches":
-        """Sample in rounds until the goal is met, or there is no time for another."""
-        batches, work, pace = self, 0.0, 1.0  # pace: seconds on the clock for a nominal second
-        while True:
-            budget = 0.8 * goal.seconds_left / pace if goal.max_seconds else MOST_WORK - work
-            sizes = batches._round(goal, budget)
-            pilots = self.prepared.pilots
-            cost = REPLICATES * sum(
-                n * p.component.cost for n, p in zip(sizes, pilots, strict=True)
-            )
-            if all(batches.tallies) and (goal.is_met(batches.evidence) or not 0 < cost < budget):
-                return batches
-            started = time.monotonic()
-            batches, work = batches.with_more(sizes), work + cost
-            pace = (time.monotonic() - started) / cost
-
-    def _round(self, goal: Goal, budget: float) -> list[int]:
-        """More proposals for the models whose errors are largest."""
-        pairs = list(zip(self.prepared.pilots, self.tallies, strict=True))
-        errors = np.array([(tally or pilot.trial).estimate.error for pilot, tally in pairs])
-        limit = errors.max() / 4 if goal.target_mcse is None else goal.target_mcse / np.sqrt(2)
-        # The error of a prior's mass does not fall with sampling.
-        masses = np.array([pilot.candidate.log_prior_mass.error for pilot, _ in pairs])
-        limits = np.sqrt(np.maximum(limit**2 - masses**2, masses**2 / 16))
-        needy = [
-            tally is None or e > m for (_, tally), e, m in zip(pairs, errors, limits, strict=True)
-        ]
-        share = max(budget, 0.0) / 1.5 / max(1, sum(needy))
-        return [
-            plan.next_size(pilot, tally, error, share) if wanted else 0
-            for (pilot, tally), error, wanted in zip(pairs, limits, needy, strict=True)
-        ]
-
-    def extend(self, *, progressbar: bool, **arguments: Any) -> Outcome:
-        draws, goal = extension(**arguments)
-        batches = replace(self, options=replace(self.options, progressbar=progressbar))
-        if draws is not None or not goal.is_set:
-            share = 3.0 if draws is None else draws / self.options.draws
-            for sizes in zip(*(plan.multiple(t, share) for _, t in self.drawn), strict=True):
-                batches = batches.with_more(sizes)
-        return (batches.towards(goal) if goal.is_set else batches).outcome(goal)
-
-    def outcome(self, goal: Goal) -> Outcome:
-        prepared, drawn = self.prepared, self.drawn
-        tasks = [
-            partial(p.component.cross_check, t.estimate, prepared.rng(Stage.CHECK, p.index, t.size))
-            for p, t in drawn
-        ]
-        checks = self._run(tasks, "Cross-checking")
-        estimates, warnings, notes = [], [], []
-        for (pilot, tally), check in zip(drawn, checks, strict=True):
-            estimate = tally.estimate
-            doubts = tail_warnings(pilot.name, tally) or unseen_mass(pilot.name, tally, check)
-            fall_back = doubts and self.options.sampler == "auto" and goal.max_seconds is None
-            if fall_back and (rescued := markov.alone(prepared, pilot, self.options)):
-                estimate, doubts = rescued, []
-                notes.append(f"Model {pilot.name!r}: NUTS took over from heavy-tailed weights.")
-            warnings += doubts or disagreement(pilot.name, estimate, check, "bridge sampling")
-            estimates.append(estimate)
-
-        evidence, trace = _evidence(prepared, estimates), self._trace()
-        diagnostics = _diagnostics(drawn, checks, trace)
-        notes += goal.notes(evidence)
-        return outcome_of(
-            prepared, self.options, evidence, trace, diagnostics, warnings, notes, self.extend
+    @classmethod
+    def start(cls, fits: Fits, options: Options, earlier: object = None) -> "Batches":
+        """From the pilots, and what an `earlier` sampler drew for the fits that have not changed."""
+        kept = earlier.drawn if isinstance(earlier, Batches) else {}
+        return cls(
+            fits, options, {f: kept.get(f) or _Drawn(f.pilot, f.pace, True) for f in fits.fitted}
         )
 
-    def _trace(self) -> Trace:
-        pilots, options = self.prepared.pilots, self.options
-        labels = [pilot.name for pilot in pilots]
-        if options.alpha_prior is None:
-            labels.append(reference_label(labels))
-            log_offset = np.append(self.prepared.offsets, 0.0)
-            prior = np.ones(len(labels))
+    def next_round(self, goal: Goal, evidence: Evidence, options: Options) -> "Batches | None":
+        sizes = self._sizes_towards(goal, evidence, options) if goal.is_set else self._usual_sizes()
+        return self._with_more(sizes, options) if any(sizes) else None
+
+    def _usual_sizes(self) -> list[int]:
+        scale = self.options.chains * self.options.draws, len(self.drawn)
+        return [
+            plan.first_size(fit, *scale)
+            if d.is_pilot
+            else plan.further_size(fit, d.summary, *scale)
+            for fit, d in self.drawn.items()
+        ]
+
+    def _sizes_towards(self, goal: Goal, evidence: Evidence, options: Options) -> list[int]:
+        """More proposals for the models whose errors are largest."""
+        drawn = self.drawn.items()
+        errors = np.array([d.summary.estimate.error for _, d in drawn])
+        limit = errors.max() / 4 if goal.target_mcse is None else goal.target_mcse / np.sqrt(2)
+        # The error of a prior's mass does not fall with sampling.
+        masses = np.array([fit.candidate.log_prior_mass.error for fit, _ in drawn])
+        limits = np.sqrt(np.maximum(limit**2 - masses**2, masses**2 / 16))
+        needy = [d.is_pilot for _, d in drawn] | ((errors > limits) & (not goal.is_met(evidence)))
+        if goal.max_seconds is None:
+            seconds = MOST_WORK - sum(d.summary.count * fit.component.cost for fit, d in drawn)
+            paces = [fit.component.cost for fit, _ in drawn]
         else:
-            log_offset = np.array([pilot.candidate.log_prior_mass.value for pilot in pilots])
-            prior = options.alpha_prior[[pilot.index for pilot in pilots]]
-        tallies, rng = [tally for _, tally in self.drawn], self.prepared.rng(Stage.ALPHA)
-        return alpha_trace(labels, tallies, log_offset, prior, (options.chains, options.draws), rng)
+            seconds, paces = _SPARE * goal.seconds_left, [d.pace for _, d in drawn]
+        share = max(seconds, 0.0) / max(1, needy.sum()) / REPLICATES
+        return [
+            plan.size_towards(fit, d.summary, d.is_pilot, error, share / pace) if wanted else 0
+            for (fit, d), error, pace, wanted in zip(drawn, limits, paces, needy, strict=True)
+        ]
 
+    def extended(self, draws: int | None, options: Options) -> "Batches":
+        batches, share = self, 3.0 if draws is None else draws / self.options.draws
+        if any(d.is_pilot for d in self.drawn.values()):
+            sizes = [
+                n * d.is_pilot
+                for n, d in zip(self._usual_sizes(), self.drawn.values(), strict=True)
+            ]
+            return self._with_more(sizes, options)
+        blocks = [plan.multiple(fit, d.summary, share) for fit, d in self.drawn.items()]
+        for sizes in zip(*blocks, strict=True):
+            batches = batches._with_more(sizes, options)
+        return batches
 
-def sample(prepared: Prepared, options: Options, goal: Goal) -> Outcome:
-    batches = Batches(prepared, options, (None,) * len(prepared.pilots))
-    if goal.is_set:
-        return batches.towards(goal).outcome(goal)
-    draws, models = options.chains * options.draws, len(prepared.pilots)
-    sizes = [plan.default_size(pilot, draws, models) for pilot in prepared.pilots]
-    return batches.with_more(sizes).outcome(goal)
+    def _with_more(self, sizes: Sequence[int], options: Options) -> "Batches":
+        """`sizes` more proposals in each replicate, each a power of two or 0."""
+        drawn = dict(self.drawn)
+        for fit, size in zip(self.drawn, sizes, strict=True):
+            if size:
+                with activity(listed([fit.name]), "Sampling"):
+                    drawn[fit] = self._more_of(fit, size, options.cores)
+        return replace(self, drawn=drawn)
 
+    def _more_of(self, fit: Fit, size: int, cores: int) -> _Drawn:
+        old = self.drawn[fit]
+        summary: RatioSummary | None = old.summary
+        if old.is_pilot and size == fit.pilot.size:
+            return replace(old, is_pilot=False)
+        if old.is_pilot and size > _KEPT_PILOT * fit.pilot.size:
+            summary = None
+        if isinstance(fit.component, AlignedModel):
+            fit.component.proposal.plan(size * REPLICATES)
+        started, left = time.monotonic(), size
+        while left:
+            done, block = summary.size if summary else 0, min(left, _BLOCK)
+            if done % RatioSummary.width_of(block):  # fill up to where it can be pooled
+                block = done & -done
+            else:
+                left -= block
+            tasks = [partial(self._propose, fit, done, block, part) for part in range(_TASKS)]
+            new = RatioSummary.of(np.vstack(run_all(tasks, cores)))
+            summary = new if summary is None else summary + new
+        assert summary is not None
+        return _Drawn(summary, (time.monotonic() - started) / (size * REPLICATES))
 
-def _evidence(prepared: Prepared, estimates: Sequence[Estimate]) -> Evidence:
-    values, errors = np.array([(e.value, e.error) for e in estimates]).T
-    return evidence_of(prepared, values, np.diag(errors**2))
+    def _propose(self, fit: Fit, done: int, size: int, part: int) -> FloatArray:
+        rng = self.fits.rng(Stage.PROPOSE, fit.index, done, part)
+        return fit.component.propose(size, rng.spawn(REPLICATES // _TASKS))
 
-
-def _diagnostics(
-    drawn: Sequence[tuple[Pilot, Tally]], checks: Sequence[Estimate], trace: Trace
-) -> xr.Dataset:
-    groups = trace_groups(trace)
-    alpha = groups["posterior"]["alpha"].mean(("chain", "draw")).to_numpy()
-    constants = (groups["constant_data"][key].to_numpy() for key in ("alpha_prior", "log_offset"))
-    plain = plain_log_marginal(alpha, *constants)
-    columns = {
-        "proposals": [tally.count for _, tally in drawn],
-        "ess": [tally.ess for _, tally in drawn],
-        "pareto_k": [tally.pareto_k for _, tally in drawn],
-        "check_log_marginal": [check.value for check in checks],
-        "check_mcse": [check.error for check in checks],
-        "plain_log_marginal": plain[: len(drawn)] - (plain[-1] if len(plain) > len(drawn) else 0),
-    }
-    table = {name: ("model", values) for name, values in columns.items()}
-    return xr.Dataset(table, {"model": [pilot.name for pilot, _ in drawn]})
+    def draws(self, final: bool) -> Draws:
+        summaries = [d.summary for d in self.drawn.values()]
+        weighting = weighting_of(self.fits, self.options, reference=True)
+        groups = {"constant_data": xr.Dataset({"log_offset": ("component", weighting.log_offset)})}
+        checks, proposals = [fit.check for fit in self.drawn], proposal_group(weighting, summaries)
+        if not final:
+            return Draws(groups | {"proposals": proposals}, checks)
+        shape = self.options.chains, self.options.draws
+        groups = alpha_chain(weighting, summaries, shape, self.fits.rng(Stage.ALPHA))
+        columns = {
+            "proposals": [summary.count for summary in summaries],
+            "ess": [summary.ess for summary in summaries],
+            "pareto_k": [summary.pareto_k for summary in summaries],
+            "alignment": [fit.component.description for fit in self.drawn],
+        }
+        warnings = [
+            message
+            for fit, summary in zip(self.drawn, summaries, strict=True)
+            for message in tail_warnings(fit.name, summary)
+            or unseen_mass(fit.name, summary, fit.check)
+        ]
+        return Draws(groups | {"proposals": proposals}, checks, columns, warnings)

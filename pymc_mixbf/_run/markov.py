@@ -1,152 +1,158 @@
-"""Comparisons from a Markov chain on the hypermodel: NUTS, allocation steps or the user's own."""
+"""Markov chains on the hypermodel: NUTS, allocation steps or the user's own."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
-from pymc_mixbf._compat import make_trace, trace_groups
 from pymc_mixbf._errors import ModelError
-from pymc_mixbf._hypermodel import build_hypermodel, sample_hypermodel
-from pymc_mixbf._hypermodel.evidence import chain_evidence
-from pymc_mixbf._records import Estimate, Evidence, Options, Outcome, Trace
-from pymc_mixbf._run.arguments import LEAST_DRAWS, extension
-from pymc_mixbf._run.checks import disagreement, tail_warnings
+from pymc_mixbf._hypermodel.aligned import Aligned
+from pymc_mixbf._hypermodel.assembly import Hypermodel
+from pymc_mixbf._hypermodel.build import build_hypermodel
+from pymc_mixbf._hypermodel.trace import Weighting
+from pymc_mixbf._progress import activity, listed
+from pymc_mixbf._proposals.component import AlignedModel
+from pymc_mixbf._records import Chain, Evidence, Groups, Options
+from pymc_mixbf._run.arguments import LEAST_DRAWS
+from pymc_mixbf._run.fit import Fits, Stage
 from pymc_mixbf._run.goal import Goal, worst_error
-from pymc_mixbf._run.outcome import evidence_of, outcome_of
-from pymc_mixbf._run.pilot import Pilot, Prepared, Stage
+from pymc_mixbf._run.independence import Batches
+from pymc_mixbf._run.sampler import Draws, weighting_of
+from pymc_mixbf._stats.checks import tail_warnings
+from pymc_mixbf.steps._chains import run_chains
+from pymc_mixbf.steps._choose import Scheme, nuts_scheme, pymc_scheme
 
 _MOST_DRAWS = 250_000  # in each chain, after which a target with no time limit is given up
+_FIRST_TIMED_DRAWS = 100  # under a time limit, a short first round shows the pace
+_MOST_GROWTH = 15  # of the draws in one round, since the error that plans it is itself rough
+_SPARE = 0.7  # of the time left that a round is planned to take, since one that is cut is lost
+_SELDOM_SWITCHES = (
+    'The paper\'s scheme seldom switches models: use sampler="auto", or take more draws.'
+)
+_NOT_STARTED = (
+    "The time ran out before the Markov chains had any draws, so these estimates are from the "
+    "pilots' importance ratios. Call extend() to go on."
+)
 
-Sampler = Callable[[Options, np.random.Generator], Trace]
+
+def _aligned_models(fits: Fits) -> list[AlignedModel]:
+    for fit in fits.fitted:
+        if not isinstance(fit.component, AlignedModel):
+            raise ModelError(
+                f"Model {fit.name!r} is not written in PyMC, so it cannot be part of a PyMC "
+                "hypermodel. Use compare with the default sampler."
+            )
+    return [fit.component for fit in fits.fitted if isinstance(fit.component, AlignedModel)]
 
 
-def build(prepared: Prepared, options: Options, alpha: Any = None) -> pm.Model:
-    pilots = prepared.pilots
-    fits: list[Any] = [pilot.component for pilot in pilots]
-    candidates, rng = [pilot.candidate for pilot in pilots], prepared.rng(Stage.BUILD)
-    return build_hypermodel(candidates, fits, prepared.offsets, options, alpha, rng)
+def build(fits: Fits, options: Options, alpha: Any = None) -> Hypermodel:
+    candidates, weighting = (
+        [fit.candidate for fit in fits.fitted],
+        weighting_of(fits, options, options.align, alpha),
+    )
+    return build_hypermodel(
+        candidates, _aligned_models(fits), weighting, options, fits.rng(Stage.BUILD)
+    )
+
+
+def _scheme(fits: Fits, options: Options) -> Scheme:
+    candidates = [fit.candidate for fit in fits.fitted]
+    allocate = next((c.allocate for c in candidates if c.allocate is not None), None)
+    if allocate is not None and options.sampler in ("gibbs", "auto"):
+        if options.step is not None:
+            raise ModelError("Epidemic models bring their own step methods. Leave out step=.")
+        weighting = replace(weighting_of(fits, options, reference=False), remedy=_SELDOM_SWITCHES)
+        sampler = allocate(candidates, weighting.log_offset, weighting.alpha.concentration)
+        return Scheme(sampler, partial(_groups_of_weights, weighting))
+    models = _aligned_models(fits)
+    if options.align and options.sampler == "nuts" and any(model.dimension for model in models):
+        return nuts_scheme(Aligned(models, weighting_of(fits, options, reference=True)), options)
+    return pymc_scheme(build(fits, options), options)
+
+
+def _groups_of_weights(weighting: Weighting, chain: Chain, _: np.random.Generator) -> Groups:
+    return weighting.groups(chain[0]["alpha"], chain[0]["log_weight"], chain[1])
 
 
 @dataclass(frozen=True)
 class Chains:
-    prepared: Prepared
+    """See `Sampler`. With no `scheme`, the groups are from the user's own run."""
+
+    fits: Fits
     options: Options
-    trace: Trace
-    sampler: Sampler | None = None
+    groups: Groups | None = None
+    scheme: Scheme | None = None
+    pace: float = np.nan  # seconds for an iteration of every chain
 
     @property
-    def draws(self) -> int:
-        return trace_groups(self.trace)["posterior"].sizes["draw"]
+    def _length(self) -> int:
+        return 0 if self.groups is None else self.groups["posterior"].sizes["draw"]
 
-    def with_more(self, draws: int) -> "Chains":
-        """Each chain followed by a new one, which is tuned afresh."""
-        assert self.sampler is not None
-        rng = self.prepared.rng(Stage.CHAINS, self.draws)
-        old = trace_groups(self.trace)
-        new = trace_groups(self.sampler(replace(self.options, draws=draws), rng))
-        for name in [name for name, group in old.items() if "draw" in group.dims]:
-            both = xr.concat([old[name], new[name]], "draw", data_vars="minimal")
-            old[name] = both.assign_coords(draw=np.arange(both.sizes["draw"]))
-        return replace(self, trace=make_trace(old))
-
-    def towards(self, goal: Goal, pace: float) -> "Chains":
-        """`pace` is the seconds that a draw of every chain has taken."""
-        chains = self
-        while goal.is_set and not goal.is_met(evidence := chains._estimated()[0]):
-            ratio = worst_error(evidence) / (0.8 * goal.target_mcse) if goal.target_mcse else 2
-            wanted = chains.draws * min(max(ratio**2 - 1, 0.5), 15)
-            most = float(_MOST_DRAWS - chains.draws)
-            if goal.max_seconds is not None:
-                most = 0.8 * goal.seconds_left / pace - self.options.tune
-            if most < 0.1 * chains.draws:
-                break
-            started, draws = time.monotonic(), max(LEAST_DRAWS, int(min(wanted, most)))
-            chains = chains.with_more(draws)
-            pace = (time.monotonic() - started) / (draws + self.options.tune)
-        return chains
-
-    def extend(self, *, progressbar: bool, **arguments: Any) -> Outcome:
-        draws, goal = extension(**arguments)
-        chains = replace(self, options=replace(self.options, progressbar=progressbar))
-        if draws is None:
-            draws = self.options.draws if goal.is_set else 3 * self.draws
-        return chains._timed(draws, goal).outcome(goal)
-
-    def _timed(self, draws: int, goal: Goal) -> "Chains":
-        started = time.monotonic()
-        chains = self.with_more(draws)
-        return chains.towards(goal, (time.monotonic() - started) / (draws + self.options.tune))
-
-    def _estimated(self) -> tuple[Evidence, xr.Dataset, list[str]]:
-        pilots = self.prepared.pilots
-        found, diagnostics, mixing = chain_evidence(self.trace, [pilot.name for pilot in pilots])
-        value, covariance = found.log_marginal, found.covariance
-        sound = [not tail_warnings(pilot.name, pilot.trial) for pilot in pilots]
-        errors = np.array([pilot.trial.estimate.error for pilot in pilots])
-        if not found.absolute:
-            # The chain gives ratios alone. The most precise pilot estimate sets their level.
-            k = int(np.argmin(errors + np.isnan(np.diag(covariance)) * 1e9))
-            shift = self.prepared.offsets[k] - value[k]
-            covariance = covariance - covariance[k] - covariance[:, [k]] + covariance[k, k]
-            value, covariance = value + shift, covariance + errors[k] ** 2
-            diagnostics["plain_log_marginal"] = diagnostics["plain_log_marginal"] + shift
-        diagnostics["check_log_marginal"] = "model", self.prepared.offsets
-        diagnostics["check_mcse"] = "model", errors
-        warnings = list(mixing)
-        for i, pilot in enumerate(pilots):
-            if sound[i] and not mixing:
-                estimate = Estimate(value[i], np.sqrt(covariance[i, i]))
-                warnings += disagreement(
-                    pilot.name, estimate, pilot.trial.estimate, "importance sampling"
-                )
-        return evidence_of(self.prepared, value, covariance), diagnostics, warnings
-
-    def outcome(self, goal: Goal) -> Outcome:
-        evidence, diagnostics, warnings = self._estimated()
-        notes = [*filter(None, [diagnostics.attrs.pop("note", None)]), *goal.notes(evidence)]
-        extend = None if self.sampler is None else self.extend
-        return outcome_of(
-            self.prepared, self.options, evidence, self.trace, diagnostics, warnings, notes, extend
+    def next_round(self, goal: Goal, evidence: Evidence, options: Options) -> "Chains | None":
+        timed, length = goal.max_seconds is not None, self._length
+        if self.scheme is None:
+            with activity(
+                listed([fit.name for fit in self.fits.fitted]), "Building the hypermodel"
+            ):
+                return replace(self, scheme=_scheme(self.fits, options))
+        if not length:
+            draws = min(options.draws, _FIRST_TIMED_DRAWS) if timed else options.draws
+            return self._with_more(
+                draws, min(options.tune, _FIRST_TIMED_DRAWS) if timed else options.tune, options
+            )
+        wanted = float(options.draws - length)
+        if goal.is_set and not goal.is_met(evidence):
+            ratio = worst_error(evidence) / (0.8 * goal.target_mcse) if goal.target_mcse else np.inf
+            wanted = max(wanted, length * float(np.clip(ratio**2 - 1, 0.5, _MOST_GROWTH)))
+        iterations = _SPARE * goal.seconds_left / self.pace
+        tune = int(min(options.tune, iterations / 2))
+        draws = min(wanted, iterations - tune if timed else _MOST_DRAWS - length)
+        return (
+            self._with_more(int(draws), tune, options)
+            if draws >= max(LEAST_DRAWS, 0.1 * length)
+            else None
         )
 
+    def extended(self, draws: int | None, options: Options) -> "Chains":
+        chains = self if self.scheme else replace(self, scheme=_scheme(self.fits, options))
+        return chains._with_more(draws or 3 * self._length or options.draws, options.tune, options)
 
-def sample(prepared: Prepared, options: Options, goal: Goal) -> Outcome:
-    if options.alpha_prior is not None:
-        kept = options.alpha_prior[[pilot.index for pilot in prepared.pilots]]
-        options = replace(options, alpha_prior=kept)
-    sampler = _sampler(prepared, options)
-    started = time.monotonic()
-    chains = Chains(prepared, options, sampler(options, prepared.rng(Stage.CHAINS, 0)), sampler)
-    pace = (time.monotonic() - started) / (options.draws + options.tune)
-    return chains.towards(goal, pace).outcome(goal)
+    def _with_more(self, draws: int, tune: int, options: Options) -> "Chains":
+        """Each chain followed by a new one, which is tuned afresh."""
+        assert self.scheme is not None
+        started, rng = time.monotonic(), self.fits.rng(Stage.CHAINS, self._length)
+        names, options = (
+            [fit.name for fit in self.fits.fitted],
+            replace(options, draws=draws, tune=tune),
+        )
+        groups = self.scheme.groups(run_chains(self.scheme.sampler, names, options, rng), rng)
+        for name, old in (self.groups or {}).items():
+            if "draw" in old.dims:
+                both = xr.concat([old, groups[name]], "draw", data_vars="minimal")
+                groups[name] = both.assign_coords(draw=np.arange(both.sizes["draw"]))
+        return replace(self, groups=groups, pace=(time.monotonic() - started) / (draws + tune))
 
-
-def _sampler(prepared: Prepared, options: Options) -> Sampler:
-    candidates = [pilot.candidate for pilot in prepared.pilots]
-    own = next((c.allocate for c in candidates if c.allocate is not None), None)
-    if own is not None and options.sampler in ("gibbs", "auto"):
-        balanced = options.alpha_prior is None
-        return partial(own, candidates, prepared.offsets * balanced)
-    return partial(sample_hypermodel, build(prepared, options))
-
-
-def alone(prepared: Prepared, pilot: Pilot, options: Options) -> Estimate | None:
-    """One model against the reference by NUTS, if that mixes well enough to be believed."""
-    options = replace(options, sampler="nuts", alpha_prior=None)
-    if pilot.candidate.fit is not None or pilot.warnings or pilot.is_hopeless:
-        return None
-    try:
-        model = build(replace(prepared, pilots=(pilot,)), options)
-    except ModelError:
-        return None
-    trace = sample_hypermodel(model, options, prepared.rng(Stage.CHAINS, pilot.index, 0))
-    found, _, warnings = chain_evidence(trace, [pilot.name])
-    if warnings or not found.absolute:
-        return None
-    return Estimate(float(found.log_marginal[0]), float(np.sqrt(found.covariance[0, 0])))
+    def draws(self, final: bool) -> Draws:
+        if self.groups is None:
+            pilots = Batches.start(self.fits, self.options).draws(final)
+            return replace(pilots, warnings=[_NOT_STARTED])
+        fitted = self.fits.fitted
+        alignment = [
+            fit.component.transport_description
+            if self.options.align and isinstance(fit.component, AlignedModel)
+            else "none"
+            for fit in fitted
+        ]
+        # An aligned chain has the pilot's map, and may miss what that misses.
+        warnings = [
+            w
+            for fit in fitted
+            if self.options.align and fit.pilot.is_heavy_tailed
+            for w in tail_warnings(fit.name, fit.pilot)
+        ]
+        return Draws(
+            self.groups, [fit.pilot.estimate for fit in fitted], {"alignment": alignment}, warnings
+        )

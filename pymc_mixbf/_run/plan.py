@@ -2,59 +2,92 @@
 
 import numpy as np
 
-from pymc_mixbf._proposals.trial import power_of_two
-from pymc_mixbf._run.pilot import REPLICATES, Pilot
-from pymc_mixbf._stats.tally import Tally
+from pymc_mixbf._records import AIMED_ERROR
+from pymc_mixbf._run.fit import REPLICATES, Fit
+from pymc_mixbf._stats.checks import LEAST_ESS
+from pymc_mixbf._stats.points import power_of_two
+from pymc_mixbf._stats.summary import RatioSummary
 
-# By default a model gets the most that any row allows: (error worth having, work worth spending).
-_LEVELS = ((1e-6, 0.5), (0.003, 3.0), (0.01, 15.0), (0.025, 60.0))
-_USUAL_DRAWS = 4000
-_LEAST = 8
-_MOST = 1 << 22
+USUAL_DRAWS = 4000  # over all chains, for which the figures below hold
+# Any model gets half a second, unless it is exact by then. An error that has three good digits is
+# worth a few seconds more, if it can be reached in them. The aim is worth up to a minute.
+_EXACT_ERROR, _FREE_SECONDS = 1e-6, 0.5
+_BARGAINS = ((0.002, 2.0), (0.005, 1.5))
+_MOST_SECONDS, _FLAGGED_SECONDS = 60.0, 3.0
+_CROWD = 16  # models, beyond which each gets less
+_LEAST, _MOST = 8, 1 << 22  # in each replicate
 
 
-def size_for_error(tally: Tally, error: float) -> float:
+def _size_for_error(summary: RatioSummary, error: float) -> float:
     """Proposals in each replicate. Sobol points often need fewer than this square law says."""
-    return float(tally.size * np.square(min(tally.estimate.error / error, 1e9)))
+    return float(summary.size * np.square(min(summary.estimate.error / error, 1e9)))
 
 
-def size_for_work(pilot: Pilot, seconds: float) -> float:
-    return seconds / REPLICATES / pilot.component.cost
+def _size_for_work(fit: Fit, seconds: float) -> float:
+    return seconds / REPLICATES / fit.component.cost
 
 
-def _floor(pilot: Pilot) -> float:
+def _floor(fit: Fit) -> float:
     """With fewer proposals, a replicate's mean is too skewed for its spread to be believed."""
-    return max(
-        _LEAST,
-        pilot.trial.size,
-        min(_USUAL_DRAWS / REPLICATES, size_for_work(pilot, _LEVELS[1][1])),
-    )
+    groups = min(4 * fit.component.group, _size_for_work(fit, _FLAGGED_SECONDS))
+    usual = min(USUAL_DRAWS / REPLICATES, _size_for_work(fit, _FREE_SECONDS))
+    return max(_LEAST, fit.pilot.size, groups, usual)
 
 
-def default_size(pilot: Pilot, draws: int, models: int) -> int:
-    """`draws`, over all chains, scales the work. Little goes to a model that is flagged anyway."""
-    crowd = min(1.0, np.sqrt(16 / models))
-    wanted = max(
-        min(1.5 * size_for_error(pilot.trial, error), size_for_work(pilot, seconds * crowd))
-        for error, seconds in (_LEVELS[:2] if pilot.warnings or pilot.is_hopeless else _LEVELS)
-    )
-    floor = _floor(pilot)
-    return power_of_two(max(wanted, floor) * draws / _USUAL_DRAWS, floor, _MOST)
+def _needed(summary: RatioSummary, error: float) -> float:
+    """For this error, and for enough effective proposals to believe it."""
+    believed = summary.size * min(2 * LEAST_ESS / summary.ess, 16)
+    return max(_size_for_error(summary, error), believed if summary.ess < summary.count / 2 else 0)
 
 
-def next_size(pilot: Pilot, tally: Tally | None, error: float, seconds: float) -> int:
-    """More proposals towards `error`, within `seconds`, and never many more than there are.
+def first_size(fit: Fit, draws: int, models: int) -> int:
+    """With no goal. `draws`, over all chains, scales the work."""
+    crowd, pilot = min(1.0, np.sqrt(_CROWD / models)), fit.pilot
+    sizes = [min(_size_for_error(pilot, _EXACT_ERROR), _size_for_work(fit, _FREE_SECONDS * crowd))]
+    for error, seconds in _BARGAINS:
+        size = _size_for_error(pilot, error)
+        sizes += [size] * (size < _size_for_work(fit, seconds * crowd))
+    # A small pilot may overstate its error, and a later round can add to this one.
+    sizes.append(min(_needed(pilot, AIMED_ERROR) / 1.41, 16 * pilot.size, _most(fit, models)))
+    return power_of_two(max(*sizes, _floor(fit)) * draws / USUAL_DRAWS, _floor(fit), _MOST)
+
+
+def _most(fit: Fit, models: int) -> float:
+    """Little goes to a model that is flagged anyway."""
+    seconds = _FLAGGED_SECONDS if fit.is_hopeless else _MOST_SECONDS
+    return _size_for_work(fit, seconds * min(1.0, np.sqrt(_CROWD / models)))
+
+
+def further_size(fit: Fit, summary: RatioSummary, draws: int, models: int) -> int:
+    """With no goal: more proposals, if the error is clearly short of the aim."""
+    scale = draws / USUAL_DRAWS
+    wanted = min(_needed(summary, AIMED_ERROR), _most(fit, models)) * scale
+    if wanted < 1.3 * summary.size:
+        return 0
+    return _power(fit, summary, np.clip(wanted - summary.size, summary.size / 2, 4 * summary.size))
+
+
+def size_towards(fit: Fit, summary: RatioSummary, is_pilot: bool, error: float, most: float) -> int:
+    """At most about `most` more proposals towards `error`, and never many more than there are.
 
     It aims well below the error, so that stopping seldom depends on the draws that are kept.
     """
-    seen, done = (pilot.trial, 0) if tally is None else (tally, tally.size)
-    wanted = max(size_for_error(seen, 0.7 * error) - done, done / 2)
-    size = min(wanted * 1.41, 16 * seen.size, size_for_work(pilot, seconds))
-    return power_of_two(size, _floor(pilot) if tally is None else max(2, tally.width), _MOST)
+    done = 0 if is_pilot else summary.size
+    wanted = max(_needed(summary, 0.7 * error) - done, done / 2, _floor(fit) / 1.41 * is_pilot)
+    size = _power(
+        fit, summary, min(wanted * 1.41, max(16 * summary.size, _floor(fit)), most / 1.41)
+    )
+    return size if size <= most else 0
 
 
-def multiple(tally: Tally, share: float) -> tuple[int, int]:
+def _power(fit: Fit, summary: RatioSummary, wanted: float) -> int:
+    return power_of_two(wanted, max(2, summary.width, fit.component.group), _MOST)
+
+
+def multiple(fit: Fit, summary: RatioSummary, share: float) -> tuple[int, int]:
     """Two blocks that add about `share` times the proposals that there are."""
-    wanted, least = share * tally.size, max(2, tally.width)
-    first = power_of_two(wanted / 1.41, least, _MOST)
-    return first, power_of_two(wanted - first, least, _MOST) if wanted - first >= least else 0
+    wanted = share * summary.size
+    first = _power(fit, summary, wanted / 1.41)
+    return first, _power(fit, summary, wanted - first) if wanted - first >= _power(
+        fit, summary, 0
+    ) else 0

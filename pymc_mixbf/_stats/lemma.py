@@ -61,18 +61,6 @@ def bayes_factors_from_alpha(
     return marginal[:, None] / marginal
 
 
-def plain_log_marginal(
-    alpha_mean: FloatArray, alpha_prior: FloatArray, log_offset: FloatArray
-) -> FloatArray:
-    """Log marginal likelihoods up to a constant, by Lemma 1(b) for a Dirichlet prior.
-
-    NaN where `alpha_mean` is outside the paper's bounds, ``p / (p0 + 1)`` to
-    ``(p + 1) / (p0 + 1)``.
-    """
-    shares = (alpha_prior.sum() + 1) * alpha_mean - alpha_prior
-    return log_marginal_from_shares(shares, alpha_prior / alpha_prior.sum(), log_offset)
-
-
 def allocation_shares(posterior: FloatArray, mean: FloatArray, second: FloatArray) -> FloatArray:
     """``P(z = j | x)``: the solution of the paper's ``A b = 0``, scaled by ``E[alpha_j]``.
 

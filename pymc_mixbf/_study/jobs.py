@@ -16,12 +16,12 @@ import numpy as np
 from pymc_mixbf._backend.reuse import reusing_graphs
 from pymc_mixbf._compare import Seed, compare
 from pymc_mixbf._errors import ModelError, ReliabilityWarning
+from pymc_mixbf._progress import activity, showing
 from pymc_mixbf._results import Comparison, compact
 from pymc_mixbf._run.arguments import seed_sequence
 from pymc_mixbf._study.folder import Folder
 from pymc_mixbf._study.scheduling import Finished, Tasks, finished
 from pymc_mixbf._study.study import Entry
-from pymc_mixbf._workers import _progress
 
 PathLike = str | os.PathLike[str]
 
@@ -73,15 +73,14 @@ def run_study(
         done = {i: result for i in range(len(items)) if (result := folder.read(i)) is not None}
     tasks = {i: (item, seeds[i]) for i, item in enumerate(items.values()) if i not in done}
 
-    with _progress(progressbar) as progress, closing(_dispatch(job, tasks, executor)) as ends:
-        if progress:
-            bar = progress.add_task("Comparing", total=len(items), completed=len(done))
+    row = activity(f"{len(items)} data sets", "Comparing", len(items))
+    with showing(progressbar), row as advance, closing(_dispatch(job, tasks, executor)) as ends:
+        advance(len(done))
         for i, end in ends:
             done[i] = _described(end) if isinstance(end, Exception) else end
             if folder and isinstance(end, Comparison):
                 folder.write(i, end)
-            if progress:
-                progress.advance(bar)
+            advance(1)
     return [Entry(label, seeds[i], done[i]) for i, label in enumerate(items)]
 
 

@@ -5,24 +5,24 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_mixbf._backend.density import finite_or_impossible
 from pymc_mixbf._records import FloatArray, IntArray
-from pymc_mixbf._targets.target import Target, without_nan
+from pymc_mixbf._targets.target import Derived, Target
 
 _FAR = 1000.0  # in units of the coordinate's spread
-_STEEPEST_POWER = 5.5
+_MOST_SECONDS = 0.3  # nominal; a model so large has data enough to give it short tails
+_STEEPEST_POWER = 5.5  # a t with over 4.5 degrees of freedom is within the reach of the maps
 
 
-class Compressed:
+class Compressed(Derived):
     """The density of `y`, where ``x = centre + spread * sinh(y)`` in the `heavy` coordinates."""
 
     def __init__(
         self, target: Target, heavy: IntArray, centre: FloatArray, spread: FloatArray
     ) -> None:
-        self._target, self._heavy = target, heavy
+        super().__init__(target)
+        self._heavy = heavy
         self._centre, self._spread = centre[heavy], spread[heavy]
-        self.dimension, self.variable_size = target.dimension, target.variable_size
-        self.discrete, self.constrained = target.discrete, target.constrained
-        self.cost, self.gradient_cost = target.cost, target.gradient_cost
 
     @classmethod
     def if_needed(cls, target: Target, draws: FloatArray) -> "Compressed | None":
@@ -30,7 +30,7 @@ class Compressed:
         low, centre, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
         spread, d = (high - low) / 2, target.dimension
         free = np.flatnonzero(~target.constrained & (spread > 0))
-        if not len(free) or target.discrete.any() or 2 * len(free) * target.cost > 1:
+        if not len(free) or target.discrete.any() or 2 * len(free) * target.cost > _MOST_SECONDS:
             return None
         drops = []
         for axes in np.array_split(free, 1 + len(free) * d // 500_000):
@@ -53,21 +53,22 @@ class Compressed:
 
     def logp(self, x: FloatArray) -> FloatArray:
         expanded, slope = self._expand(x)
-        return without_nan(self._target.logp(expanded) + np.log(slope).sum(axis=1))
+        return finite_or_impossible(self.base.logp(expanded) + np.log(slope).sum(axis=1))
 
     def logp_and_gradient(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         expanded, slope = self._expand(x)
-        logp, gradient = self._target.logp_and_gradient(expanded)
+        logp, gradient = self.base.logp_and_gradient(expanded)
         gradient[:, self._heavy] = gradient[:, self._heavy] * slope + np.tanh(x[:, self._heavy])
-        return without_nan(logp + np.log(slope).sum(axis=1)), gradient
+        return finite_or_impossible(logp + np.log(slope).sum(axis=1)), gradient
+
+    def terms(self, x: FloatArray) -> FloatArray:
+        expanded, slope = self._expand(x)
+        return np.hstack([self.base.terms(expanded), np.log(slope)])
 
     def logp_graph(self, x: Any) -> Any:
         y = x[self._heavy]
         expanded = pt.set_subtensor(y, self._centre + self._spread * pt.sinh(y))
-        return self._target.logp_graph(expanded) + pt.log(self._spread * pt.cosh(y)).sum()
+        return self.base.logp_graph(expanded) + pt.log(self._spread * pt.cosh(y)).sum()
 
     def complete(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
-        return self._target.complete(self._expand(x)[0], rng)
-
-    def doubts(self, x: FloatArray) -> list[str]:
-        return self._target.doubts(self._expand(x)[0])
+        return self.base.complete(self._expand(x)[0], rng)

@@ -9,8 +9,8 @@ import xarray as xr
 from pymc.backends.arviz import find_constants, find_observations
 
 from pymc_mixbf._backend import BatchFunction, no_compiler
+from pymc_mixbf._backend.layout import Layout
 from pymc_mixbf._records import FloatArray, Groups
-from pymc_mixbf._targets.layout import Layout
 
 
 def posterior_groups(model: pm.Model, layout: Layout, x: FloatArray, chains: int) -> Groups:

@@ -1,251 +1,239 @@
-"""Sum discrete variables out of a density.
+"""Sum discrete variables out of a density, where each term holds only a few of them.
 
-Coordinates that share no term of the density, such as the labels of a mixture, are independent
-given the continuous ones. One evaluation then serves a value of every such group at once.
+Coordinates that share no term get one colour, and take their values together. A handful of
+evaluations then give every term at every combination of its own coordinates: two for the labels of
+a mixture of two, and four for a chain of binary states, however many there are.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.replace import vectorize_graph
-from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_mixbf._backend import BatchFunction, no_compiler
-from pymc_mixbf._records import FloatArray, IntArray
-from pymc_mixbf._stats.ratios import log_sum, normalised
-from pymc_mixbf._targets.density import Density
-from pymc_mixbf._targets.gradient import Gradient
-from pymc_mixbf._targets.target import without_nan
+from pymc_mixbf._backend import no_compiler
+from pymc_mixbf._backend.density import finite_or_impossible
+from pymc_mixbf._backend.gradient import Gradient, differences
+from pymc_mixbf._backend.graphs import summands
+from pymc_mixbf._backend.layout import Layout
+from pymc_mixbf._records import BoolArray, FloatArray, IntArray
+from pymc_mixbf._targets.elimination import Elimination, Table
+from pymc_mixbf._targets.model import ModelTarget
+from pymc_mixbf._targets.sparsity import colouring, dependence
+from pymc_mixbf._targets.target import Target
+from pymc_mixbf._targets.window import Window
+from pymc_mixbf._workers import spread
 
-_MOST_SECONDS = 2e-3  # nominal, for one point
-_NEGLIGIBLE = -25.0  # log of a value's mass over that of the value drawn
-_LADDER = 2.0 ** np.arange(24)
-_CHUNK_ELEMENTS = 1_000_000
-
-
-@dataclass(frozen=True)
-class Window:
-    """The least and greatest value that is summed over, for each discrete coordinate."""
-
-    low: FloatArray
-    high: FloatArray
-
-    @classmethod
-    def of_prior(cls, density: Density) -> "Window":
-        values = np.vstack([density.layout.start, density.prior])[:, density.discrete]
-        return cls(np.nanmin(values, axis=0), np.nanmax(values, axis=0))
-
-    def widened(self, density: Density, x: FloatArray, margin: float = 0.0) -> "Window":
-        """Until the values outside have no mass worth having at the posterior draws `x`."""
-        ends, logp = np.array([self.low, self.high]), density.logp(x)
-        for i, j in enumerate(np.flatnonzero(density.discrete)):
-            for side, sign in enumerate((-1, 1)):
-                ladder = _LADDER[:1]
-                while ends[1, i] - ends[0, i] < _LADDER[-1]:
-                    points = np.repeat(x[None], len(ladder), axis=0)
-                    points[..., j] = ends[side, i] + sign * ladder[:, None]
-                    outside = density.logp(points.reshape(-1, x.shape[1])).reshape(len(ladder), -1)
-                    mass = (outside - logp).max(axis=1) + np.log(ladder) + margin
-                    if len(ladder) == 1 and mass[0] > -np.inf:
-                        ladder = _LADDER
-                    elif (mass > _NEGLIGIBLE).any():
-                        ends[side, i] += sign * ladder[mass > _NEGLIGIBLE].max()
-                    else:
-                        break
-        return Window(*ends)
-
-    def covers(self, other: "Window") -> bool:
-        return bool((self.low <= other.low).all() and (self.high >= other.high).all())
+_CHUNK_ELEMENTS = 1 << 18
+_MOST_IN_A_TERM = 24  # discrete coordinates; even binary ones then have too many combinations
+_ELEMENT_SECONDS = 1e-8  # of copying a term or a coordinate
+_UNSEEN = 1e-14  # a chance so small adds nothing to a gradient
 
 
-class Terms:
-    """Every element of every term of a density, side by side."""
-
-    def __init__(self, density: Density) -> None:
-        self.density, layout = density, density.layout
-        with no_compiler():
-            self.graph = pt.concatenate([t.ravel().astype("float64") for t in density.terms])
-            self._function = BatchFunction(layout.variables, [self.graph], layout.example)
-            # A Potential may be a threshold on many coordinates, which no single probe crosses.
-            whole = {v for v in layout.variables if v.dtype[0] != "f"}
-            first = len(density.terms) - density.potentials
-            coupling = [
-                pt.full((t.size,), float(i >= first and bool(whole & set(ancestors([t])))))
-                for i, t in enumerate(density.terms)
-            ]
-            flags = BatchFunction(layout.variables, [pt.concatenate(coupling)], layout.example)
-            self._may_couple = flags.example[0].astype(bool)
-            self.count = len(self._function.example[0])
-            weight = pt.vector(shape=(self.count,))
-            total, extra = pt.sum(weight * self.graph), {weight: np.ones(self.count)}
-            self.weighted_gradient = Gradient(total, layout, density.prior[:16], extra)
-
-    def __call__(self, x: FloatArray) -> FloatArray:
-        return without_nan(self._function(*self.density.layout.split(x), size=len(x))[0])
-
-    def groups(
-        self, window: Window, x: FloatArray, rng: np.random.Generator
-    ) -> tuple[IntArray, IntArray]:
-        """The group of each discrete coordinate and of each term, by probing around points `x`.
-
-        A term that no discrete coordinate moves is in group -1.
-        """
-        corners = np.repeat(x[:1], 2, axis=0)
-        corners[:, self.density.discrete] = window.low, window.high
-        x = np.concatenate([x, corners])
-        base, rows = self(x), []
-        for low, high, j in zip(
-            window.low, window.high, np.flatnonzero(self.density.discrete), strict=True
-        ):
-            points = np.repeat(x[None], 3, axis=0)
-            points[0, :, j], points[1, :, j] = low, high
-            points[2, :, j] = rng.integers(low, high + 1, len(x))
-            moved = self(points.reshape(-1, x.shape[1])).reshape(3, *base.shape)
-            rows.append(sparse.csr_array((moved != base).any(axis=(0, 1))[None], dtype=int))
-        touches = sparse.vstack(rows).tocsc()
-        of_coordinate = connected_components(touches @ touches.T, directed=False)[1]
-        of_term = np.full(self.count, -1)
-        coordinates, terms = touches.nonzero()
-        of_term[terms] = of_coordinate[coordinates]
-        if (self._may_couple & (of_term < 0)).any():
-            return np.zeros_like(of_coordinate), np.zeros_like(of_term)
-        return of_coordinate, of_term
-
-
-class Summed:
+class Summed(Target):
     """The density of the continuous coordinates alone."""
 
-    def __init__(self, terms: Terms, window: Window, groups: tuple[IntArray, IntArray]) -> None:
-        self._terms, self._density, self.window = terms, terms.density, window
-        self._of_coordinate, self._of_term = groups
-        self._smooth = smooth = ~self._density.discrete
-        self.dimension = int(smooth.sum())
-        self.discrete = np.zeros(self.dimension, dtype=bool)
-        self.constrained = self._density.constrained[smooth]
-        self.variable_size = self._density.variable_size[smooth]
+    remark = ", discrete variables summed out"
 
-        # Row k of the table holds the k-th combination of every group.
-        counts = (window.high - window.low + 1).astype(int)
-        sizes, strides = np.ones(self._of_coordinate.max() + 1, dtype=int), []
-        for group, count in zip(self._of_coordinate, counts, strict=True):
-            strides.append(sizes[group])
-            sizes[group] *= count
-        rows = np.arange(sizes.max())[:, None]
-        self._table = window.low + rows // np.array(strides) % counts
-        self._repeats = np.where(rows < sizes, 0.0, -np.inf)
-        where = np.arange(terms.count), self._of_term % (len(sizes) + 1)
-        self._totals = sparse.csr_array(
-            (np.ones(terms.count), where), (terms.count, len(sizes) + 1)
-        )
-        self.cost = len(rows) * _row_cost(terms)
-        self.gradient_cost = 2 * self.cost + len(rows) * terms.weighted_gradient.cost
+    def __init__(
+        self, whole: ModelTarget, window: Window, scopes: sparse.csr_array, most_seconds: float
+    ) -> None:
+        """`scopes` marks the discrete coordinates of each term. Raises OverflowError if costly."""
+        self._whole, self._low, self.density = whole, window.low, whole.density
+        self.variables = tuple(v for v in whole.variables if not v.discrete)
+        self._counts = counts = (window.high - window.low + 1).astype(int)
+        self._row_seconds = _ELEMENT_SECONDS * (scopes.shape[0] + whole.dimension)
+
+        # Terms with the same coordinates make one factor. The first factor has none.
+        keys = scopes @ np.random.default_rng(0).integers(1, 2**50, len(counts))
+        _, first, of_term = np.unique(np.append(0, keys), return_index=True, return_inverse=True)
+        self._of_term, self._scopes = of_term[1:], scopes[first[1:] - 1]
+        where = np.arange(len(keys)), self._of_term
+        self._totals = sparse.csr_array((np.ones(len(keys)), where), (len(keys), len(first)))
+
+        # Each row of the grid holds one combination of the colours, in every connected group.
+        self._group = connected_components(self._scopes.T @ self._scopes, directed=False)[1]
+        colours = colouring(self._scopes)
+        radix = np.ones((self._group.max() + 1, colours.max() + 1))
+        np.maximum.at(radix, (self._group, colours), counts)
+        rows = radix.prod(axis=1).max()
+        if rows * (whole.cost + self._row_seconds) > most_seconds:
+            raise OverflowError
+        self._strides = (radix.cumprod(axis=1) / radix).astype(int)[self._group, colours]
+        digits = np.arange(int(rows))[:, None] // self._strides % radix[self._group, colours]
+        self._grid = window.low + np.minimum(digits, counts - 1)
+
+        own = np.split(self._scopes.indices, self._scopes.indptr[1:])[:-1]
+        tables = [
+            Table(factor, {int(v): int(self._strides[v]) * len(first) for v in variables})
+            for factor, variables in enumerate(own, start=1)
+        ]
+        plan = Elimination.plan(tables, counts.tolist(), int(rows) * len(first), most_seconds)
+        if plan is None:
+            raise OverflowError
+        self._plan = plan
 
     @classmethod
     def affordable(
-        cls, terms: Terms, window: Window, x: FloatArray, rng: np.random.Generator
+        cls,
+        whole: ModelTarget,
+        window: Window,
+        x: FloatArray,
+        most_seconds: float,
+        rng: np.random.Generator,
     ) -> "Summed | None":
-        """`x` has points of the whole model with a positive density."""
-        log_counts = np.log(window.high - window.low + 1)
-        most = np.log(_MOST_SECONDS / _row_cost(terms))
-        if not log_counts.max() < most:
+        """If one point can be summed within `most_seconds`. `x` has possible points of `whole`."""
+        if not (window.high - window.low).max() * whole.cost < most_seconds:
             return None
-        probed = terms.groups(window, x, rng)
-        together = np.zeros_like(probed[0]), np.zeros_like(probed[1])
-        for groups in (probed, together):
-            if np.bincount(groups[0], log_counts).max() < most:
-                summed = cls(terms, window, groups)
-                if summed.is_exact(x[:, ~terms.density.discrete], rng):
-                    return summed
+        probed = _scopes(whole, window, x, rng)
+        options = [] if probed is None else [probed]
+        if len(window.low) <= _MOST_IN_A_TERM:
+            shape = whole.terms(x[:1]).shape[1], len(window.low)
+            options.append(sparse.csr_array(np.ones(shape, int)))
+        for scopes in options:
+            try:
+                summed = cls(whole, window, scopes, most_seconds)
+            except OverflowError:
+                return None
+            if summed.is_exact(x[:, ~whole.discrete], rng):
+                return summed
         return None
 
+    @property
+    def cost(self) -> float:
+        return len(self._grid) * (self._whole.cost + self._row_seconds) + self._plan.cost
+
+    @property
+    def gradient_cost(self) -> float:
+        if self._weighted is None:
+            return self.cost * (1 + 2 * self.dimension)
+        return 2 * self.cost + len(self._grid) * self._weighted.evaluator.backend.cost
+
+    def plan(self, calls: float, points: float, gradient: bool) -> None:
+        self.density.plan_terms(calls, points * len(self._grid))
+        if gradient and self._weighted is not None:
+            self._weighted.evaluator.plan(calls, points * len(self._grid))
+
+    @cached_property
+    def _weighted(self) -> Gradient | None:
+        """The gradient of a weighted sum of the terms, whose weights follow the coordinates."""
+        layout, count = self._whole.layout, len(self._of_term)
+        with no_compiler():
+            weight = pt.vector(shape=(count,))
+            terms = [term.ravel().astype("float64") for term in summands(self.density.term_graphs)]
+            total = pt.sum(weight * pt.concatenate(terms))
+        both = Layout([*layout.variables, weight], [*layout.example, np.ones(count)])
+        x = np.pad(self._whole.prior[:16], [(0, 0), (0, count)], constant_values=1)
+        return Gradient.of(total, both, len(layout.variables), x)
+
     def _chunks(self, x: FloatArray) -> list[FloatArray]:
-        each = len(self._table) * (self._terms.count + len(self._smooth))
+        each = len(self._grid) * (len(self._of_term) + self._whole.dimension)
         return np.array_split(x, max(1, min(len(x), len(x) * each // _CHUNK_ELEMENTS)))
 
     def _points(self, x: FloatArray, z: FloatArray) -> FloatArray:
-        points = np.empty((len(x), z.shape[-2], len(self._smooth)))
-        points[..., self._smooth], points[..., ~self._smooth] = x[:, None], z
-        return points.reshape(-1, len(self._smooth))
+        discrete = self._whole.discrete
+        points = np.empty((len(x), z.shape[-2], len(discrete)))
+        points[..., ~discrete], points[..., discrete] = x[:, None], z
+        return points.reshape(-1, len(discrete))
 
-    def _tabulated(self, x: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The log density, each group's terms by (point, combination, group), and the rest."""
-        totals = self._terms(self._points(x, self._table)) @ self._totals
-        totals = totals.reshape(len(x), len(self._table), self._totals.shape[1])
-        table = totals[..., :-1] + self._repeats
-        rest = totals[:, 0, -1]
-        return without_nan(rest + log_sum(table, axis=1).sum(axis=1)), table, rest
+    def _forward(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The log density, and the entries of the elimination, which start by (row, factor)."""
+        totals = self._whole.terms(self._points(x, self._grid)) @ self._totals
+        log_sum, entries = self._plan.forward(
+            totals.reshape(len(x), len(self._grid) * totals.shape[1])
+        )
+        return finite_or_impossible(log_sum + entries[:, 0]), entries
 
     def logp(self, x: FloatArray) -> FloatArray:
-        return np.concatenate([self._tabulated(part)[0] for part in self._chunks(x)])
+        return np.concatenate(spread(lambda part: self._forward(part)[0], self._chunks(x)))
 
     def logp_and_gradient(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
-        logp, gradient = zip(*map(self._with_gradient, self._chunks(x)), strict=True)
-        return np.concatenate(logp), np.concatenate(gradient)
+        if self._weighted is None or not len(x):
+            return self.logp(x), differences(self.logp, x, np.arange(self.dimension))
+        parts = zip(*spread(self._with_gradient, self._chunks(x)), strict=True)
+        logp, gradient = map(np.concatenate, parts)
+        if (undefined := np.isfinite(logp) & np.isnan(gradient).any(axis=1)).any():
+            gradient[undefined] = differences(self.logp, x[undefined], np.arange(self.dimension))
+        return logp, gradient
 
     def _with_gradient(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The mean of the whole density's gradient over the discrete values' posterior."""
-        logp, table, _ = self._tabulated(x)
-        chance = normalised(table, axis=1)
-        # An impossible value would give 0 * NaN: the group's best stands in, with no weight.
-        rows = np.where(chance > 0, np.arange(table.shape[1])[:, None], table.argmax(1)[:, None])
-        z = self._table[rows[..., self._of_coordinate], np.arange(self._table.shape[1])]
-        weight = np.concatenate([chance, chance[..., :1]], axis=2)[..., self._of_term]
-        used = chance.max(axis=2).ravel() > 1e-14
-        gradient = np.zeros((len(used), len(self._smooth)))
-        gradient[used] = self._terms.weighted_gradient(
-            self._points(x, z)[used], weight.reshape(len(used), self._terms.count)[used]
-        )[1]
-        return logp, gradient.reshape(*table.shape[:2], len(self._smooth)).sum(1)[:, self._smooth]
-
-    def logp_graph(self, x: Any) -> Any:
-        point = pt.vector(shape=(len(self._smooth),))
-        terms = self._density.layout.substitute(self._terms.graph, point)
-        graph = FunctionGraph(outputs=[terms], clone=True, copy_inputs=False, copy_orphans=False)
-        in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
-        fixed = self._points(np.zeros((1, self.dimension)), self._table)
-        points = fixed + pt.dot(x, np.eye(len(self._smooth))[self._smooth])
-        terms = pt.maximum(vectorize_graph(graph.outputs[0], {point: points}), -1e100)
-        totals = pt.dot(terms, self._totals.toarray())
-        table = totals[:, :-1] + np.maximum(self._repeats, -1e100)
-        top = table.max(axis=0)
-        return totals[0, -1] + (top + pt.log(pt.exp(table - top).sum(axis=0))).sum()
-
-    def _at_rows(self, x: FloatArray, rows: IntArray) -> FloatArray:
-        """Whole points, in which each group has the combination that `rows` gives it."""
-        z = self._table[rows[:, self._of_coordinate], np.arange(self._table.shape[1])]
-        return self._points(x, z[:, None])
+        assert self._weighted is not None
+        logp, entries = self._forward(x)
+        shape = len(x), len(self._grid), self._totals.shape[1]
+        chance = self._plan.chances(entries)[:, : shape[1] * shape[2]].reshape(shape)
+        chance[:, 0, 0] = 1
+        # An impossible value would give 0 * NaN: the likeliest stands in, with no weight.
+        weight = (chance[..., 1:].reshape(-1, shape[2] - 1) @ self._scopes).reshape(*shape[:2], -1)
+        z = np.where(
+            weight > 0,
+            self._grid,
+            np.take_along_axis(self._grid[None], weight.argmax(1)[:, None], 1),
+        )
+        used = chance.max(axis=2).ravel() > _UNSEEN
+        weights = chance.reshape(len(used), -1)[used][:, self._of_term]
+        gradient = np.zeros((len(used), self._whole.dimension))
+        gradient[used] = self._weighted(np.hstack([self._points(x, z)[used], weights]))[1]
+        return logp, gradient.reshape(*shape[:2], -1).sum(axis=1)[:, ~self._whole.discrete]
 
     def complete(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
-        parts = []
-        for part in self._chunks(x):
-            table = self._tabulated(part)[1]
-            parts.append(self._at_rows(part, np.argmax(table + rng.gumbel(size=table.shape), 1)))
-        return np.concatenate(parts)
+        values = [self._plan.draw(self._forward(part)[1], rng) for part in self._chunks(x)]
+        return self._points(x, self._low + np.concatenate(values)[:, None])
 
     def is_exact(self, x: FloatArray, rng: np.random.Generator) -> bool:
-        """Whether the groups add up to the whole density, at likely values and at any others."""
+        """Whether the factors add up to the whole density, at likely values and at any others."""
+        factors = self._totals.shape[1]
         for part in self._chunks(x):
-            _, table, rest = self._tabulated(part)
+            entries = self._forward(part)[1]
             for share in np.geomspace(0.01, 1, 16):
-                anywhere = rng.random((len(part), 1, table.shape[2])) < share
-                odds = np.where(anywhere, self._repeats, table) + rng.gumbel(size=table.shape)
-                rows = np.argmax(odds, axis=1)
-                chosen = np.take_along_axis(table, rows[:, None], axis=1).sum(axis=(1, 2))
-                whole = self._density.logp(self._at_rows(part, rows))
-                if not np.allclose(whole, without_nan(rest + chosen), 1e-9, 1e-7):
+                values = self._plan.draw(entries, rng)
+                anywhere = rng.random(values.shape) < share
+                values = np.where(anywhere, rng.integers(self._counts, size=values.shape), values)
+                where = (values * self._strides) @ self._scopes.T * factors + np.arange(1, factors)
+                chosen = np.take_along_axis(entries, where, axis=1).sum(axis=1) + entries[:, 0]
+                whole = self._whole.logp(self._points(part, self._low + values[:, None]))
+                if not np.allclose(whole, finite_or_impossible(chosen), 1e-9, 1e-7):
                     return False
         return True
 
-    def doubts(self, x: FloatArray) -> list[str]:
-        return self._density.doubts(self.complete(x[:64], np.random.default_rng(0)))
+
+def _scopes(
+    whole: ModelTarget, window: Window, x: FloatArray, rng: np.random.Generator
+) -> sparse.csr_array | None:
+    """The discrete coordinates of each term, by probing around `x`. None if a term has many."""
+    corners = np.repeat(x[:1], 2, axis=0)
+    corners[:, whole.discrete] = window.low, window.high
+    x = np.concatenate([x, corners])
+    base, z = whole.terms(x), x[:, whole.discrete]
+    others = window.low, window.high, rng.integers(window.low, window.high + 1, z.shape)
+
+    def moved_by(marked: BoolArray) -> BoolArray:
+        points = np.repeat(x[None], len(others), axis=0)
+        points[..., whole.discrete] = [np.where(marked, other, z) for other in others]
+        terms = whole.terms(points.reshape(-1, x.shape[1])).reshape(len(others), *base.shape)
+        return ~np.isclose(terms, base, rtol=1e-12, atol=0).all(axis=(0, 1))
+
+    def moves(rows: BoolArray) -> BoolArray:
+        return np.array([moved_by(marked) for marked in rows])
+
+    scopes, many = dependence(moves, base.shape[1], z.shape[1], _MOST_IN_A_TERM)
+    unmoved = scopes.sum(axis=1) == 0
+    return None if (many | (unmoved & _discrete_potentials(whole))).any() else scopes
 
 
-def _row_cost(terms: Terms) -> float:
-    return terms.density.cost + 1e-8 * (terms.count + terms.density.dimension)
+def _discrete_potentials(whole: ModelTarget) -> BoolArray | IntArray:
+    """The terms that may be a threshold on many coordinates, which no probe need have crossed."""
+    graphs, discrete = (
+        whole.density.term_graphs,
+        {v for v in whole.layout.variables if v.dtype[0] != "f"},
+    )
+    first = len(graphs) - len(whole.model.potentials)
+    with no_compiler():
+        flags = [
+            i >= first and not discrete.isdisjoint(ancestors([piece]))
+            for i, graph in enumerate(graphs)
+            for piece in summands([graph])
+        ]
+    return np.repeat(flags, whole.density.term_sizes)

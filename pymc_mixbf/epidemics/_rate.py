@@ -27,6 +27,7 @@ class Conjugate:
     cost = 1e-8
     description = "rate integrated out"
     warnings = ()
+    group = 1
 
     @property
     def _log_marginal(self) -> float:
@@ -57,6 +58,7 @@ class LogConcave:
     cost = 1e-6
     description = "histogram of the log rate"
     warnings = ()
+    group = 1
 
     @classmethod
     def around(cls, log_density: Callable[[FloatArray], FloatArray], guess: float) -> Self:

@@ -8,8 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 
-from pymc_mixbf._hypermodel.graphs import repeatable_numba
-from pymc_mixbf._hypermodel.layout import Point, layout_of, starting_point, value_names
+from pymc_mixbf._backend.compiled import repeatable_numba
+from pymc_mixbf._hypermodel.assembly import Point, assembly_of, starting_point, value_names
 from pymc_mixbf._hypermodel.priors import PriorBlock, prior_blocks
 from pymc_mixbf.steps._hypermodel import HypermodelStep
 from pymc_mixbf.steps._within import within_sweep
@@ -59,16 +59,16 @@ class Allocation(HypermodelStep):
         rng: Any = None,
     ) -> None:
         super().__init__(model, rng)
-        model, layout = self._model, layout_of(self._model)
+        model, assembly = self._model, assembly_of(self._model)
         updates = _checked({} if updates is None else updates, model)
-        everyone = len(layout.parts)
-        sometimes_idle = [rv for rv in model.free_RVs if 0 < len(layout.owners(rv)) < everyone]
+        everyone = len(assembly.parts)
+        sometimes_idle = [rv for rv in model.free_RVs if 0 < len(assembly.owners(rv)) < everyone]
         self._blocks = [_Idle(block) for block in prior_blocks(model, sometimes_idle)]
-        self._sweeps = [within_sweep(part, updates.get(part.label, [])) for part in layout.parts]
+        self._sweeps = [within_sweep(part, updates.get(part.label, [])) for part in assembly.parts]
         self._names = [value_names(model, i) for i in range(everyone)]
 
         with repeatable_numba():
-            log_odds = model.replace_rvs_by_values([pt.log(model["alpha"]) + layout.log_terms])[0]
+            log_odds = model.replace_rvs_by_values([pt.log(model["alpha"]) + assembly.log_terms])[0]
             self._log_odds = compile_graph(
                 self.vars, log_odds, mode="NUMBA", on_unused_input="ignore"
             )
@@ -83,7 +83,7 @@ class Allocation(HypermodelStep):
             sweep.start_chain(self.rng)
         self._rehearsals = [
             {name: np.array(x[0]) for name, x in part.draws.items()}
-            for part in layout_of(self._model).parts
+            for part in assembly_of(self._model).parts
         ]
 
     def stop_tuning(self) -> None:
@@ -132,17 +132,17 @@ class _Idle:
 
 
 def _checked(updates: Any, model: pm.Model) -> Mapping[str, Any]:
-    layout = layout_of(model)
+    assembly = assembly_of(model)
     if not isinstance(updates, Mapping):
         raise TypeError(
             "Your own steps must come in a dict, by the name of the model that they update, such "
-            f"as {{{layout.labels[0]!r}: update}}, not as {type(updates).__name__}."
+            f"as {{{assembly.labels[0]!r}: update}}, not as {type(updates).__name__}."
         )
-    if unknown := [name for name in updates if name not in layout.labels]:
-        raise ValueError(f"There are updates for {unknown}, but the models are {layout.labels}.")
+    if unknown := [name for name in updates if name not in assembly.labels]:
+        raise ValueError(f"There are updates for {unknown}, but the models are {assembly.labels}.")
     for name, given in updates.items():
         listed = given if isinstance(given, list | tuple) else [given]
-        if layout.aligned and any(callable(u) and not isinstance(u, type) for u in listed):
+        if assembly.aligned and any(callable(u) and not isinstance(u, type) for u in listed):
             raise ValueError(
                 f"An update for model {name!r} is a function of its own variables, which an "
                 "aligned hypermodel does not have. Pass align=False."

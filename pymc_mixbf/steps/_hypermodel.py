@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_mixbf._hypermodel.layout import alpha_value, layout_of
+from pymc_mixbf._hypermodel.assembly import alpha_value, assembly_of
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf.steps._base import Step
 
@@ -24,7 +24,7 @@ class HypermodelStep(Step):
                 f"{name} updates all the variables of a hypermodel, and takes no list of them. "
                 f"Call {name}(hypermodel), or {name}() inside `with hypermodel:`."
             )
-        self._prior = layout_of(model).alpha
+        self._prior = assembly_of(model).alpha
         self._model, self._alpha = model, alpha_value(model).name
         super().__init__(model.value_vars, rng)
 

@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from scipy.special import logsumexp
 
 from pymc_mixbf._errors import ModelError
+from pymc_mixbf._hypermodel.assembly import Point, assembly_of, starting_point, value_names
 from pymc_mixbf._hypermodel.graphs import function_of_values
-from pymc_mixbf._hypermodel.layout import Point, layout_of, starting_point, value_names
 from pymc_mixbf._hypermodel.priors import prior_blocks
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf.steps._hypermodel import HypermodelStep
@@ -45,34 +45,37 @@ class Independence(HypermodelStep):
         self, model: pm.Model | None = None, *, proposals: int | None = None, rng: Any = None
     ) -> None:
         super().__init__(model, rng)
-        model, layout = self._model, layout_of(self._model)
+        model, assembly = self._model, assembly_of(self._model)
         if proposals is None:
-            proposals = 8 if layout.aligned else 128
+            proposals = 8 if assembly.aligned else 128
         if not isinstance(proposals, int | np.integer) or proposals < 1:
             raise ValueError(f"proposals must be a positive integer, not {proposals!r}.")
-        common = [] if layout.aligned else layout.never_idle
-        proposed = [rv for rv in model.free_RVs if layout.owners(rv) and rv not in common]
+        common = [] if assembly.aligned else assembly.never_idle
+        proposed = [rv for rv in model.free_RVs if assembly.owners(rv) and rv not in common]
         self._blocks = prior_blocks(model, proposed)
         self._proposed = [name for block in self._blocks for name in block.names]
         self._size = sum(block.size for block in self._blocks)
         # The tails are heavier by about the same amount in any dimension.
-        self._freedom = 8.0 + 2.0 * self._size if layout.aligned and self._size else None
+        self._freedom = 8.0 + 2.0 * self._size if assembly.aligned and self._size else None
         self._sweep = marginal_sweep(model, [model.rvs_to_values[rv] for rv in common])
         self._proposals = int(proposals)
         # Proposals for many iterations are weighed at once, unless another step moves the target.
         pooled = _POOLED_VALUES // (self._proposals * max(self._size, 1))
         self._pooled = 1 if common else max(pooled, 1)
 
-        densities = [prior.log_density for prior in layout.missing.values()]
-        outputs = [np.log(layout.alpha.mean) + layout.log_terms, pt.as_tensor(sum(densities, 0.0))]
+        densities = [prior.log_density for prior in assembly.missing.values()]
+        outputs = [
+            np.log(assembly.alpha.mean) + assembly.log_terms,
+            pt.as_tensor(sum(densities, 0.0)),
+        ]
         self._evaluate = function_of_values(model, outputs, starting_point(model, 0, self.rng))
         self._check_coverage()
         self.start_chain()
 
     def _check_coverage(self) -> None:
         """A missing-data prior may be zero where its model's posterior is not; a proposal not."""
-        layout = layout_of(self._model)
-        for index, part in enumerate(layout.parts):
+        assembly = assembly_of(self._model)
+        for index, part in enumerate(assembly.parts):
             if not part.missing:
                 continue
             names = value_names(self._model, index)

@@ -9,9 +9,9 @@ from pymc.sampling.mcmc import assign_step_methods
 from pymc.step_methods.compound import flatten_steps
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 
+from pymc_mixbf._backend.compiled import repeatable_numba
 from pymc_mixbf._compat import start_step
-from pymc_mixbf._hypermodel.graphs import repeatable_numba
-from pymc_mixbf._hypermodel.layout import Point, starting_point
+from pymc_mixbf._hypermodel.assembly import Point, starting_point
 from pymc_mixbf.steps._base import Step
 from pymc_mixbf.steps._hypermodel import HypermodelStep
 

@@ -7,8 +7,8 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
+from pymc_mixbf._hypermodel.assembly import ComponentModel, Point, assembly_of
 from pymc_mixbf._hypermodel.graphs import function_of_values, unconstrainer
-from pymc_mixbf._hypermodel.layout import Part, Point, layout_of
 from pymc_mixbf.steps._base import Step
 from pymc_mixbf.steps._pymc import Sweep, default_steps
 
@@ -21,13 +21,13 @@ def within_model(hypermodel: pm.Model, name: str) -> pm.Model:
     Build on it the PyMC steps that you pass to `Allocation` as `updates`. With ``align=False`` it
     is the model as you declared it.
     """
-    layout = layout_of(hypermodel)
-    if name not in layout.labels:
-        raise ValueError(f"There is no model {name!r}. The models are {layout.labels}.")
-    return layout.parts[layout.labels.index(name)].model
+    assembly = assembly_of(hypermodel)
+    if name not in assembly.labels:
+        raise ValueError(f"There is no model {name!r}. The models are {assembly.labels}.")
+    return assembly.parts[assembly.labels.index(name)].model
 
 
-def within_sweep(part: Part, updates: Any) -> Sweep:
+def within_sweep(part: ComponentModel, updates: Any) -> Sweep:
     """The user's updates, then PyMC's steps for the variables that they leave out."""
     listed = updates if isinstance(updates, list | tuple) else [updates]
     steps = [_as_step(part, update) for update in listed]
@@ -36,7 +36,7 @@ def within_sweep(part: Part, updates: Any) -> Sweep:
     return Sweep([*steps, *default_steps(part.model, rest, part.draws)])
 
 
-def _as_step(part: Part, update: Any) -> Any:
+def _as_step(part: ComponentModel, update: Any) -> Any:
     if isinstance(update, type) and issubclass(update, BlockedStep):
         update = update(model=part.model)
     if isinstance(update, BlockedStep | CompoundStep):
@@ -58,7 +58,7 @@ def _as_step(part: Part, update: Any) -> Any:
 class _FunctionStep(Step):
     """The user's function, which sees the variables by their own names and on their own scale."""
 
-    def __init__(self, part: Part, update: Update) -> None:
+    def __init__(self, part: ComponentModel, update: Update) -> None:
         model, self._label, self._update = part.model, part.label, update
         self._value_names = {rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs}
         point = {name: draws[0] for name, draws in part.draws.items()}

@@ -141,6 +141,6 @@ def test_each_stage_has_a_progress_bar(capsys):
     ],
 )
 def test_a_bad_argument_is_named_before_any_fitting(options, error, message, monkeypatch):
-    monkeypatch.setattr("pymc_mixbf._compare.prepare", None)
+    monkeypatch.setattr("pymc_mixbf._run.fit.Fits.advanced", None)
     with pytest.raises(error, match=message):
         pines(**options)

@@ -12,17 +12,7 @@ LIMITS = dict.fromkeys(SETS["reference"], 0.015) | {"pines": 0.002}
 ROUNDING = 1e-7  # of the stored answers
 
 
-def test_a_horseshoe_is_flagged():
-    """Its funnels hold a few per cent of the mass, which no sampler here reaches."""
-    models, data, truth = problem("horseshoe")
-    with pytest.warns(mbf.ReliabilityWarning, match="Model 'sparse'"):
-        result = mbf.compare(models, data, random_seed=1, cores=1, progressbar=False)
-    error = result.summary().loc["ridge", "log_marginal_mcse"]
-    assert error < 0.015
-    assert result.log_marginal["ridge"] == pytest.approx(truth["ridge"], abs=4 * error)
-
-
-@pytest.mark.parametrize("name", [n for names in SETS.values() for n in names if n != "horseshoe"])
+@pytest.mark.parametrize("name", [n for names in SETS.values() for n in names])
 def test_default_comparison(name):
     models, data, truth = problem(name)
     result = mbf.compare(models, data, random_seed=1, cores=1, progressbar=False)

@@ -3,7 +3,7 @@
 import os
 import signal
 import threading
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
@@ -12,10 +12,10 @@ import pytest
 from scipy import stats
 
 import pymc_mixbf as mbf
-from pymc_mixbf._proposals import AlignedModel
-from pymc_mixbf._proposals.modes import Modes
+from pymc_mixbf._proposals import affine, choose
+from pymc_mixbf._proposals.component import AlignedModel
+from pymc_mixbf._proposals.proposal import Mapped
 from pymc_mixbf._records import Candidate, Estimate
-from pymc_mixbf._run import pilot
 
 QUIET = {"random_seed": 3, "progressbar": False}
 EXACT = stats.norm.logpdf(0.7, 0, np.sqrt(2)) - stats.norm.logpdf(0.7)
@@ -35,7 +35,7 @@ class Scripted:
 
     log_ratios: object
     shift: float = 0.0
-    cost, description, warnings = 1e-4, "scripted", ()
+    cost, description, group, warnings = 1e-4, "scripted", 1, ()
 
     def _candidate(self, name, data):
         return Candidate(name, fit=lambda rng: self)
@@ -114,29 +114,27 @@ def test_mass_that_floating_point_cannot_reach():
 def narrow_proposals(monkeypatch):
     """Every proposal is a third of the posterior's width."""
 
-    def badly(*arguments, align=pilot.align):
-        model = align(*arguments)
-        if not model.dimension:
-            return model
-        narrow = Modes.of([model.fit.affine.main.widened(0.3)]).with_tails(0.01)
-        trial = replace(model.fit.trial, proposal=narrow)
-        return replace(model, fit=replace(model.fit, trial=trial))
+    def badly(sample, rng):
+        narrow = sample.proposal.maps.widened(0.3).with_tails(0.01)
+        return Mapped(sample.proposal.target, narrow)
 
-    monkeypatch.setattr(pilot, "align", badly)
+    monkeypatch.setattr(affine, "with_best_tails", badly)
 
 
 @pytest.mark.usefixtures("narrow_proposals")
-def test_proposals_that_are_too_narrow_are_flagged():
+def test_proposals_that_are_too_narrow_are_flagged(monkeypatch):
+    monkeypatch.setattr(choose, "KINDS", [affine.Affine()])
     with pytest.warns(mbf.ReliabilityWarning, match="'effect'"):
-        assert not mbf.compare([null, effect], sampler="independence", draws=20, **QUIET).reliable
+        assert not mbf.compare([null, effect], draws=20, **QUIET).reliable
 
 
 @pytest.mark.usefixtures("narrow_proposals")
-def test_nuts_takes_over_from_heavy_tailed_weights():
+def test_another_kind_takes_over_from_proposals_that_are_too_narrow():
     result = mbf.compare([null, effect], **QUIET)
-    assert "NUTS took over" in result.notes[-1]
+    assert result.diagnostics.loc["effect", "tried"].endswith("chosen")
+    assert "; mixture" in result.diagnostics.loc["effect", "tried"]
     error = result.mcse("effect", "null")
-    assert error < 0.01
+    assert error < 0.001
     assert result.log_bf("effect", "null") == pytest.approx(EXACT, abs=4 * error)
 
 

@@ -4,14 +4,21 @@ import pytest
 from mixture.checks import QUIET, assert_log_bf, constant
 
 import pymc_mixbf as mbf
-from pymc_mixbf._hypermodel import sample_hypermodel
+from pymc_mixbf._compat import make_trace
 from pymc_mixbf._records import Options
+from pymc_mixbf.steps._chains import run_chains
+from pymc_mixbf.steps._choose import pymc_scheme
 
 MODELS = {f"M{i}": constant(np.log(float(i))) for i in (1, 2, 3)}
 
 
 def appendix_prior():
     return pm.Mixture.dist([0.5, 0.5], [pm.Dirichlet.dist([1, 1, 1]), pm.Dirichlet.dist([1, 2, 1])])
+
+
+def sample_hypermodel(model, options, rng):
+    scheme = pymc_scheme(model, options)
+    return make_trace(scheme.groups(run_chains(scheme.sampler, [], options, rng), rng))
 
 
 def sampled(prior, models=MODELS, draws=5000):

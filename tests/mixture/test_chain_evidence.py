@@ -6,8 +6,7 @@ import xarray as xr
 from scipy.signal import lfilter
 from scipy.special import log_softmax
 
-from pymc_mixbf._compat import make_trace
-from pymc_mixbf._hypermodel.evidence import chain_evidence
+from pymc_mixbf._hypermodel.chain_evidence import chain_evidence, plain_estimate
 
 NAMES = ["a", "b"]
 
@@ -18,13 +17,11 @@ def trace_of(log_odds, offset=(0.0, 0.0), **stats):
     dims, coords = ("chain", "draw", "component"), {"component": NAMES}
     posterior = {"log_weight": (dims, log_weight), "alpha": (dims, (1 + np.exp(log_weight)) / 3)}
     constants = {"log_offset": (dims[2], list(offset)), "alpha_prior": (dims[2], [1.0, 1.0])}
-    return make_trace(
-        {
-            "posterior": xr.Dataset(posterior, coords),
-            "constant_data": xr.Dataset(constants, coords),
-            "sample_stats": xr.Dataset({name: (dims[:2], x) for name, x in stats.items()}),
-        }
-    )
+    return {
+        "posterior": xr.Dataset(posterior, coords),
+        "constant_data": xr.Dataset(constants, coords),
+        "sample_stats": xr.Dataset({name: (dims[:2], x) for name, x in stats.items()}),
+    }
 
 
 def contrast(evidence):
@@ -43,11 +40,12 @@ def test_errors_allow_for_autocorrelation():
 
 
 def test_offsets_of_any_size_are_added_back():
-    evidence, diagnostics, warnings = chain_evidence(
-        trace_of(np.full((2, 100), np.log(3)), offset=(-1e5, 700.0)), NAMES
-    )
+    groups = trace_of(np.full((2, 100), np.log(3)), offset=(-1e5, 700.0))
+    evidence, _, warnings = chain_evidence(groups, NAMES)
     assert contrast(evidence)[0] == pytest.approx(np.log(3) - 1e5 - 700, abs=1e-9)
-    np.testing.assert_allclose(diagnostics["plain_log_marginal"], evidence.log_marginal)
+    np.testing.assert_allclose(
+        plain_estimate(groups["posterior"], groups["constant_data"]), evidence.log_marginal
+    )
     assert not warnings
 
 

@@ -6,7 +6,8 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_mixbf._backend import BatchFunction, initial_point, reuse
-from pymc_mixbf._backend.graphs import gradients, log_density_terms, no_compiler, stabilise
+from pymc_mixbf._backend.graphs import gradients, log_density_terms, no_compiler
+from pymc_mixbf._backend.stability import stabilise
 
 
 def regression(x, y):

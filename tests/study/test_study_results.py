@@ -56,9 +56,9 @@ def test_a_failure_is_recorded_and_the_rest_go_on():
 
 
 def test_unreliable_comparisons_give_one_warning(monkeypatch):
-    from pymc_mixbf._run import independence
+    from pymc_mixbf._hypermodel import evidence
 
-    monkeypatch.setattr(independence, "disagreement", lambda *_: ["The checks disagree."])
+    monkeypatch.setattr(evidence, "disagreement", lambda *_: ["The checks disagree."])
     with pytest.warns(mbf.ReliabilityWarning) as caught:
         study = mbf.compare_many(models(), datasets(2), random_seed=1, **QUICK)
     [message] = [str(w.message) for w in caught if w.category is mbf.ReliabilityWarning]

@@ -5,9 +5,13 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import graph_inputs, toposort
 from scipy import special
 
+from pymc_mixbf._workers import checkpoint
+
 Kernel = Callable[..., Any]
+IN_PYTHON = 2000.0  # nanoseconds an element, for an operation that has no array function
 
 
 def _softplus(x: Any) -> Any:
@@ -67,4 +71,40 @@ def scalar_kernel(op: Any, inputs: int) -> tuple[Kernel, float]:
         module = special if spec[0].startswith("scipy.special.") else np
         if kernel := getattr(module, spec[0].rpartition(".")[2], None):
             return kernel, cost
-    return np.frompyfunc(op.impl, inputs, op.nout), 2000.0
+    if name == "ScalarLoop":
+        return _scalar_loop(op)
+    return np.frompyfunc(op.impl, inputs, op.nout), IN_PYTHON
+
+
+def _scalar_loop(op: Any) -> tuple[Kernel, float]:
+    """A series or continued fraction, with each step taken for all unfinished elements at once."""
+    nodes = list(toposort(op.outputs))
+    kernels = [scalar_kernel(node.op, len(node.inputs))[0] for node in nodes]
+    constants = {x: np.asarray(x.data) for x in graph_inputs(op.outputs) if x not in op.inputs}
+    carried = len(op.outputs) - op.is_while
+
+    def step(values: list[Any]) -> list[Any]:
+        known = constants | dict(zip(op.inputs, values, strict=True))
+        for node, function in zip(nodes, kernels, strict=True):
+            result = function(*(known[x] for x in node.inputs))
+            known[node.outputs[0]] = np.asarray(result, node.outputs[0].dtype)
+        return [np.broadcast_to(known[y], values[0].shape) for y in op.outputs]
+
+    def kernel(*arrays: Any) -> Any:
+        shape = np.broadcast_shapes(*(a.shape for a in arrays))
+        steps, *state = (np.broadcast_to(a, shape).flatten() for a in arrays)
+        done = np.zeros(len(steps), dtype=bool)
+        active = np.flatnonzero(steps > 0)
+        while len(active):
+            checkpoint()
+            new = step([x[active] for x in state])
+            for x, value in zip(state[:carried], new, strict=False):
+                x[active] = value
+            done[active] = op.is_while and new[-1]
+            steps[active] -= 1
+            # An element that has become NaN would never meet its condition.
+            active = active[~done[active] & (steps[active] > 0) & ~np.isnan(state[0][active])]
+        results = [x.reshape(shape) for x in [*state[:carried], *[done] * op.is_while]]
+        return results if len(results) > 1 else results[0]
+
+    return kernel, IN_PYTHON

@@ -4,20 +4,23 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph.basic import Variable
-from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.rewriting.basic import in2out
 
-from pymc_mixbf._backend.graphs import compiler_allowed, lowered, no_compiler
+from pymc_mixbf._backend.graphs import lowered, no_compiler, point_function
 from pymc_mixbf._backend.tracing.traced import Traced, VariableShape, full_batch
-from pymc_mixbf._backend.tracing.tracer import Source, Step, Tracer, row_by_row, row_function
-from pymc_mixbf._workers import checkpoint
+from pymc_mixbf._backend.tracing.tracer import (
+    COMPILER_GAIN,
+    GRAPH_NANOSECONDS,
+    Source,
+    Step,
+    Tracer,
+    row_by_row,
+)
+from pymc_mixbf._workers import SHARED_SECONDS, checkpoint, spread
 
 _CHUNK_ELEMENTS = 1 << 15  # so that the arrays in use stay in the processor's cache
-_CALL_SECONDS = 6e-6
+_MOST_ELEMENTS = 1 << 21  # in one array, where a loop in Python makes larger chunks pay
 _SECONDS_PER_NANOSECOND = 1.3e-9  # operation counts leave out allocation and broadcasting
-_COMPILED_NANOSECONDS = 40_000.0
 
 
 class BatchFunction:
@@ -26,6 +29,9 @@ class BatchFunction:
     `example` is one value of each input, without that axis; it fixes the shapes. Shared variables
     are read now, and `fixed` gives values to further inputs. Random variables are drawn afresh for
     each point. Invalid parameters of a distribution give -inf or NaN at their own point alone.
+
+    The inputs at the positions `held` are the same throughout a batch, and what depends on them alone
+    is computed once.
     """
 
     def __init__(
@@ -34,6 +40,7 @@ class BatchFunction:
         outputs: Sequence[Variable],
         example: Sequence[Any],
         fixed: Mapping[Variable, Any] | None = None,
+        held: Sequence[int] = (),
     ) -> None:
         given = [
             Traced(np.asarray(value, dtype=x.dtype), fixed=False)
@@ -47,19 +54,24 @@ class BatchFunction:
                     results = tracer.trace(known | dict(zip(inputs, given, strict=True)), outputs)
                 steps = _needed(tracer.steps, results)
             except VariableShape:
-                if fixed is not None:  # the body of a loop, which is then compiled whole
+                if fixed is not None:  # the body of a loop, which is then run whole
                     raise
-                steps = [_compiled_step(inputs, outputs, given)]
+                steps = [_whole_graph_step(inputs, outputs, given)]
                 results = steps[0].outputs
 
         self._dtypes = [x.value.dtype for x in given]
-        self._link([tracer.source, *given], steps, results)
+        held_steps, steps = _hoisted(steps, [given[i] for i in held])
+        self._held, self._once = set(held), len(held_steps)
+        self._link([tracer.source, *given], [*held_steps, *steps], results)
         self.example = [y.value for y in results]
-        # Nominal seconds, for a point and for a call.
+        # Nominal seconds: for a point, for a call, and for a point if the graph were compiled.
         self.cost = _SECONDS_PER_NANOSECOND * sum(step.nanoseconds for step in steps)
-        self.overhead = _CALL_SECONDS * len(steps)
-        sizes = [y.value.size for step in steps for y in step.outputs if y.is_array]
-        self._chunk = max(1, _CHUNK_ELEMENTS // max([1, *sizes]))
+        self.overhead = sum(step.overhead for step in steps)
+        self.held_cost = _SECONDS_PER_NANOSECOND * sum(step.nanoseconds for step in held_steps)
+        self.compiled_cost = _SECONDS_PER_NANOSECOND * sum(step.compiled for step in steps)
+        largest = max([1, *(y.value.size for step in steps for y in step.outputs if y.is_array)])
+        amortised = min(int(self.overhead / max(self.cost, 1e-9)), _MOST_ELEMENTS // largest)
+        self.chunk = max(1, _CHUNK_ELEMENTS // largest, amortised)
 
     def _link(self, given: list[Traced], steps: list[Step], results: list[Traced]) -> None:
         """Give each value a slot, and note after which step it can be dropped."""
@@ -82,28 +94,54 @@ class BatchFunction:
         batches = [np.asarray(a, dtype=t) for a, t in zip(arrays, self._dtypes, strict=True)]
         size = max(map(len, batches), default=1) if size is None else size
         results = [np.empty((size, *np.shape(y)), y.dtype) for y in self.example]
-        with np.errstate(all="ignore"):
-            for start in range(0, size, self._chunk):
+        starts = range(0, size, self.chunk)
+        common = [None, *(a[:1] for a in batches), *self._constants[1 + len(batches) :]]
+
+        def fill(starts: range) -> None:
+            for start in starts:
                 checkpoint()
-                rows = slice(start, min(size, start + self._chunk))
-                source = Source(rng, rows.stop - start) if rng else None
-                values = self._run([source, *(full_batch(a, size)[rows] for a in batches)])
+                rows = slice(start, min(size, start + self.chunk))
+                values = [Source(rng, rows.stop - start) if rng else None, *common[1:]]
+                for i, batch in enumerate(batches):
+                    if i not in self._held:
+                        values[1 + i] = full_batch(batch, size)[rows]
+                _run(self._program[self._once :], values)
                 for result, slot in zip(results, self._results, strict=True):
                     result[rows] = values[slot]
+
+        each = 1 + int(SHARED_SECONDS / max(self.cost * self.chunk, 1e-9))
+        with np.errstate(all="ignore"):
+            if size:
+                _run(self._program[: self._once], common)
+            if rng or len(starts) <= each:
+                fill(starts)
+            else:
+                spread(fill, [starts[i : i + each] for i in range(0, len(starts), each)])
         return results
 
-    def _run(self, given: list[Any]) -> list[Any]:
-        values = given + self._constants[len(given) :]
-        for kernel, inputs, outputs, finished in self._program:
-            result = kernel(*[values[i] for i in inputs])
-            if len(outputs) == 1:
-                values[outputs[0]] = result
-            else:
-                for i, value in zip(outputs, result, strict=True):
-                    values[i] = value
-            for i in finished:
-                values[i] = None
-        return values
+
+def _run(program: list[Any], values: list[Any]) -> None:
+    for kernel, inputs, outputs, finished in program:
+        result = kernel(*[values[i] for i in inputs])
+        if len(outputs) == 1:
+            values[outputs[0]] = result
+        else:
+            for i, value in zip(outputs, result, strict=True):
+                values[i] = value
+        for i in finished:
+            values[i] = None
+
+
+def _hoisted(steps: list[Step], held: list[Traced]) -> tuple[list[Step], list[Step]]:
+    """The steps that depend on the `held` inputs alone, and the others."""
+    known, first, rest = set(held), [], []
+    for step in steps:
+        if held and all(x.fixed or x in known for x in step.inputs):
+            known.update(step.outputs)
+            first.append(step)
+        else:
+            rest.append(step)
+    return first, rest
 
 
 def _needed(steps: list[Step], results: list[Traced]) -> list[Step]:
@@ -115,18 +153,15 @@ def _needed(steps: list[Step], results: list[Traced]) -> list[Step]:
     return kept[::-1]
 
 
-def _compiled_step(
+def _whole_graph_step(
     inputs: Sequence[Variable], outputs: Sequence[Variable], given: list[Traced]
 ) -> Step:
-    """The whole graph compiled by PyTensor and looped over, for shapes that vary with the point."""
-    graph = FunctionGraph(list(inputs), list(outputs), clone=True, copy_orphans=False)
-    in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
-    with compiler_allowed():
-        function = row_function(graph.inputs, graph.outputs)
+    """The whole graph at one point after another, for shapes that vary with the point."""
+    function = point_function(inputs, outputs)
     results = [Traced(np.array(y), fixed=False) for y in function(*(x.value for x in given))]
     loop = row_by_row(function, given, results)
     kernel = loop if len(results) > 1 else lambda *xs: loop(*xs)[0]
-    return Step(kernel, given, results, _COMPILED_NANOSECONDS)
+    return Step(kernel, given, results, GRAPH_NANOSECONDS, GRAPH_NANOSECONDS / COMPILER_GAIN)
 
 
 def evaluate(variables: Sequence[Variable]) -> list[Any]:

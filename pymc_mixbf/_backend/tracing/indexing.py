@@ -1,6 +1,8 @@
 """Batched forms of PyTensor's indexing operations, as gathers and scatters on flat arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,21 @@ from scipy import sparse
 
 from pymc_mixbf._backend.tracing.elementwise import Kernel
 from pymc_mixbf._backend.tracing.traced import Traced, VariableShape, full_batch
+
+_strict = ContextVar("strict", default=False)
+
+
+@contextmanager
+def strict_indexing() -> Iterator[None]:
+    """Raise IndexError for an index out of range.
+
+    Otherwise it is clipped, so that a point with no prior mass does not stop the rest of a batch.
+    """
+    token = _strict.set(True)
+    try:
+        yield
+    finally:
+        _strict.reset(token)
 
 
 def _index(op: Any, values: Sequence[Any]) -> tuple[Any, ...]:
@@ -42,9 +59,12 @@ def _positions(op: Any, shape: tuple[int, ...], indices: Sequence[Traced]) -> Ke
         ]
         index = list(_index(op, arguments))
         for axis in arrays:
-            # An index out of range has no prior mass, but must not stop the rest of the batch.
             length = shape[sum(p is not None for p in parts[:axis])]
-            index[axis] = np.clip(index[axis], -length, length - 1)
+            clipped = np.clip(index[axis], -length, length - 1)
+            if _strict.get() and (clipped != index[axis]).any():
+                stray = index[axis][clipped != index[axis]][0]
+                raise IndexError(f"index {stray} is out of range for an axis of length {length}")
+            index[axis] = clipped
         return np.moveaxis(grid[tuple(index)], batch_axis, 0)
 
     return positions_of

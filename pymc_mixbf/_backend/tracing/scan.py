@@ -7,6 +7,8 @@ import numpy as np
 
 from pymc_mixbf._backend.tracing.traced import Traced, VariableShape, full_batch
 
+_STEP_SECONDS = 3e-5  # of Python's bookkeeping at each step of the loop, as measured
+
 
 class BatchedScan:
     """A kernel for a `Scan` that has not been rewritten, so that it keeps every step's state.
@@ -41,7 +43,9 @@ class BatchedScan:
             [given[i].value for i in self._passed],
             {op.inner_inputs[i]: given[i].value for i in fixed},
         )
-        self.seconds = self._steps * (self._body.cost + self._body.overhead / 256)
+        self.nanoseconds = 1e9 * self._steps * self._body.cost
+        self.compiled = 1e9 * self._steps * self._body.compiled_cost
+        self.overhead = self._steps * (self._body.overhead + _STEP_SECONDS)
 
     def _split(self, values: Any) -> list[list[Any]]:
         ends = [0, *self._cuts, len(values)]

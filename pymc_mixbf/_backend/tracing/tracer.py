@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pytensor
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
@@ -16,15 +15,21 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomGeneratorType
 
-from pymc_mixbf._backend.graphs import compiler_allowed
-from pymc_mixbf._backend.tracing.elementwise import Kernel, scalar_kernel
+from pymc_mixbf._backend.graphs import point_function
+from pymc_mixbf._backend.operations import PERFORM_LOCK, black_box_seconds
+from pymc_mixbf._backend.tracing.elementwise import IN_PYTHON, Kernel, scalar_kernel
 from pymc_mixbf._backend.tracing.rules import batched_kernel
 from pymc_mixbf._backend.tracing.scan import BatchedScan
 from pymc_mixbf._backend.tracing.traced import Traced, VariableShape
+from pymc_mixbf._workers import checkpoint
 
 _IDENTITIES = {"SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp"}
-_ROW_NANOSECONDS = 8_000.0
-_COMPILED_ROW_NANOSECONDS = 200_000.0
+# Nominal costs, as measured on small models. Only their rough size matters.
+_CALL_SECONDS = 3e-6  # of one NumPy call
+_ARRAY_NANOSECONDS = 40.0  # of making one array in compiled code
+_ROW_NANOSECONDS = 20_000.0  # of PyTensor's own Python implementation, at one point
+GRAPH_NANOSECONDS = 500_000.0  # of a loop or a whole graph that PyTensor runs, at one point
+COMPILER_GAIN = 20.0  # over anything that runs in Python for each point or element
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,8 @@ class Step:
     inputs: list[Traced]
     outputs: list[Traced]
     nanoseconds: float  # for each point
+    compiled: float  # the same, if the graph were compiled
+    overhead: float = _CALL_SECONDS  # for each call
 
 
 def _is_a(op: Any, names: set[str]) -> bool:
@@ -53,31 +60,19 @@ def _typed(variable: Variable, value: Any) -> Any:
     return np.asarray(value, dtype=dtype) if dtype and numeric else value
 
 
-def _point_function(node: Apply) -> Kernel:
+def _node_function(node: Apply) -> Kernel:
     """PyTensor's own implementation of one node, for one point."""
     if isinstance(node.op, HasInnerGraph):
         inputs = [x.type() for x in node.inputs]
-        with compiler_allowed():
-            outputs = node.op.make_node(*inputs).outputs
-            return row_function(inputs, outputs)
+        return point_function(inputs, node.op.make_node(*inputs).outputs)
 
     def perform(*values: Any) -> list[Any]:
         storage: list[list[Any]] = [[None] for _ in node.outputs]
-        node.op.perform(node, list(values), storage)
+        with PERFORM_LOCK:
+            node.op.perform(node, list(values), storage)
         return [cell[0] for cell in storage]
 
     return perform
-
-
-def row_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Kernel:
-    """A compiled function, which threads take turns to call because it has one set of buffers."""
-    function = pytensor.function(list(inputs), list(outputs), on_unused_input="ignore")
-
-    def call(*values: Any) -> list[Any]:
-        with compiler_allowed():
-            return function(*values)
-
-    return call
 
 
 def row_by_row(function: Kernel, inputs: Sequence[Traced], outputs: Sequence[Traced]) -> Kernel:
@@ -95,6 +90,7 @@ def row_by_row(function: Kernel, inputs: Sequence[Traced], outputs: Sequence[Tra
             np.zeros((size, *y.shape), y.value.dtype) if y.is_array else None for y in outputs
         ]
         for i in range(size):
+            checkpoint()
             try:
                 values = function(*(row(x, b, i) for x, b in zip(inputs, batches, strict=True)))
             except (ValueError, ArithmeticError, IndexError):
@@ -168,12 +164,15 @@ class Tracer:
         return self._seen[key]
 
     def _record(
-        self, kernel: Kernel, inputs: list[Traced], values: Any, cost: float
+        self, kernel: Kernel, inputs: list[Traced], values: Any, cost: float, *others: float
     ) -> list[Traced]:
+        """`others` are the further costs of a `Step`, where they are not the usual ones."""
         if all(x.fixed for x in inputs):
             return [self._constant(value) for value in values]
         outputs = [Traced(value, fixed=False) for value in values]
-        self.steps.append(Step(kernel, inputs, outputs, cost))
+        self.steps.append(
+            Step(kernel, inputs, outputs, cost, *(others or [cost + _ARRAY_NANOSECONDS]))
+        )
         return outputs
 
     def _elementwise(self, node: Apply, inputs: list[Traced]) -> list[Traced]:
@@ -189,7 +188,7 @@ class Tracer:
         if name == "Pow" and inputs[1].fixed and inputs[1].value.size == 1 and inputs[1].value == 2:
             function, cost, inputs = np.square, 0.6, inputs[:1]
         if len(node.outputs) > 1:
-            return self._general(node, inputs)
+            return self._several_outputs(node, inputs, function, cost)
         kernel = function
         # NumPy would do the arithmetic of small integers and booleans in their own narrow type.
         widen = name != "Switch" and dtype != "bool" and all(x.value.dtype != dtype for x in inputs)
@@ -200,7 +199,20 @@ class Tracer:
         elif np.asarray(function(*(x.example for x in inputs))).dtype != dtype:
             kernel = lambda *xs: function(*xs).astype(dtype)  # noqa: E731
         value = np.asarray(kernel(*(x.example for x in inputs))[0])
-        return self._record(kernel, inputs, [value], cost * value.size)
+        compiled = cost / COMPILER_GAIN if cost == IN_PYTHON else cost
+        return self._record(kernel, inputs, [value], cost * value.size, compiled * value.size)
+
+    def _several_outputs(
+        self, node: Apply, inputs: list[Traced], function: Kernel, cost: float
+    ) -> list[Traced]:
+        def kernel(*xs: Any) -> tuple[Any, ...]:
+            return tuple(
+                y.astype(v.dtype) for y, v in zip(function(*xs), node.outputs, strict=True)
+            )
+
+        values = [np.asarray(y[0]) for y in kernel(*(x.example for x in inputs))]
+        cost *= values[0].size
+        return self._record(kernel, inputs, values, cost, cost / COMPILER_GAIN)
 
     def _general(self, node: Apply, inputs: list[Traced]) -> list[Traced]:
         checks = isinstance(node.op, CheckAndRaise)
@@ -221,7 +233,7 @@ class Tracer:
         return self._record(kernel, inputs, values, _nanoseconds(node, inputs, values))
 
     def _looped(self, node: Apply, inputs: list[Traced]) -> list[Traced]:
-        function = _point_function(node)
+        function = _node_function(node)
         point = [np.random.default_rng(0) if x is self.source else x.value for x in inputs]
         values = [_typed(y, v) for y, v in zip(node.outputs, function(*point), strict=True)]
         if all(x.fixed for x in inputs):
@@ -231,10 +243,12 @@ class Tracer:
         if not all(y.is_array or is_rng for y, is_rng in zip(outputs, random, strict=True)):
             raise VariableShape
         loop = row_by_row(function, inputs, outputs)
+        loop = getattr(node.op, "perform_batch", loop)
         kernel = loop if len(outputs) > 1 else lambda *xs: loop(*xs)[0]
-        compiled = isinstance(node.op, HasInnerGraph)
-        cost = _COMPILED_ROW_NANOSECONDS if compiled else _ROW_NANOSECONDS
-        self.steps.append(Step(kernel, inputs, outputs, cost))
+        cost = GRAPH_NANOSECONDS if isinstance(node.op, HasInnerGraph) else _ROW_NANOSECONDS
+        opaque = 1e9 * black_box_seconds(node.op)
+        costs = (opaque, opaque) if opaque else (cost, cost / COMPILER_GAIN)
+        self.steps.append(Step(kernel, inputs, outputs, *costs))
         return [self.source if is_rng else y for y, is_rng in zip(outputs, random, strict=True)]
 
     def _scan(self, node: Apply, inputs: list[Traced]) -> list[Traced]:
@@ -245,7 +259,9 @@ class Tracer:
         results = loop(*(x.example for x in inputs))
         values = [y if isinstance(y, Source) else np.asarray(y[0]) for y in results]
         kernel = loop if len(values) > 1 else lambda *xs: loop(*xs)[0]
-        outputs = self._record(kernel, inputs, values, 1e9 * loop.seconds)
+        outputs = self._record(
+            kernel, inputs, values, loop.nanoseconds, loop.compiled, loop.overhead
+        )
         return [self.source if isinstance(y.value, Source) else y for y in outputs]
 
     def _random(self, node: Apply, inputs: list[Traced]) -> list[Traced]:
@@ -284,7 +300,7 @@ class Tracer:
 def _agrees(node: Apply, inputs: list[Traced], values: list[Any]) -> bool:
     """Check a rule against PyTensor at the example, so that a changed operation cannot mislead."""
     try:
-        expected = _point_function(node)(*(x.value for x in inputs))
+        expected = _node_function(node)(*(x.value for x in inputs))
     except (ValueError, IndexError, NotImplementedError):
         return True  # the example is a point that PyTensor rejects
     return all(

@@ -42,6 +42,7 @@ class FilterComponent:
     particles: int
     cost: float = 0.0
     warnings: tuple[str, ...] = ()
+    group = 1
 
     @property
     def description(self) -> str:

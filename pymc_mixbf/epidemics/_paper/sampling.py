@@ -5,13 +5,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy.special import gammaln
 
-from pymc_mixbf._compat import make_trace, start_step
+from pymc_mixbf._compat import start_step
 from pymc_mixbf._errors import ModelError
-from pymc_mixbf._hypermodel.chains import Chain, Tick, run_chains
-from pymc_mixbf._records import Candidate, FloatArray, Options, Trace
+from pymc_mixbf._records import Candidate, Chain, ChainSampler, FloatArray, Tick
 from pymc_mixbf.epidemics._events import Events
 from pymc_mixbf.epidemics._model import Problem
 from pymc_mixbf.epidemics._paper.gibbs import Mixture, Terms
@@ -23,35 +21,15 @@ from pymc_mixbf.epidemics._sir import SIR
 
 _THETA = 0.3  # the paper does not give its value
 _MU = 1.5  # times the rate of cases, which makes the paper's 4 on its data
-_REMEDY = 'The paper\'s scheme seldom switches models: use sampler="auto", or take more draws.'
 
 
 def allocate(
-    candidates: Sequence[Candidate],
-    log_offset: FloatArray,
-    options: Options,
-    rng: np.random.Generator,
-) -> Trace:
-    if options.step is not None:
-        raise ModelError("Epidemic models bring their own step methods. Leave out step=.")
-    alpha_prior = np.ones(len(candidates)) if options.alpha_prior is None else options.alpha_prior
+    candidates: Sequence[Candidate], log_offset: FloatArray, alpha_prior: FloatArray
+) -> ChainSampler:
     step = step_for(candidates, np.asarray(alpha_prior, float), np.asarray(log_offset, float))
     start_step(step, np.random.default_rng(0))
     step.step(step.initial_point(0))  # compile once, before any worker starts
-    values, stats = run_chains(partial(_chain, step), options, rng)
-
-    index = {"chain": np.arange(options.chains), "draw": np.arange(options.draws)}
-    component, dims = {"component": [c.name for c in candidates]}, ("chain", "draw")
-    values["weight"] = np.exp(values["log_weight"])
-    posterior = {name: ((*dims, "component"), x) for name, x in values.items()}
-    constants = {"log_offset": ("component", log_offset), "alpha_prior": ("component", alpha_prior)}
-    return make_trace(
-        {
-            "posterior": xr.Dataset(posterior, index | component, {"remedy": _REMEDY}),
-            "sample_stats": xr.Dataset({name: (dims, x) for name, x in stats.items()}, index),
-            "constant_data": xr.Dataset(constants, component),
-        }
-    )
+    return partial(_chain, step)
 
 
 def _chain(

@@ -26,6 +26,7 @@ class PathComponent:
     pilot: Pilot
     origin: float  # the time that the kernels call 0
     limits: tuple[str, ...] = ()
+    group = 1
 
     @property
     def cost(self) -> float:

@@ -1,0 +1,187 @@
+"""A PyMC model's log density at batches of flat points, checked against PyMC's own."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_mixbf._backend.evaluator import Backend, Evaluator
+from pymc_mixbf._backend.gradient import Gradient, differences
+from pymc_mixbf._backend.graphs import lowered, no_compiler, summands
+from pymc_mixbf._backend.layout import Layout
+from pymc_mixbf._backend.operations import black_box_seconds, operations
+from pymc_mixbf._backend.reference import Reference
+from pymc_mixbf._backend.stability import stabilise
+from pymc_mixbf._records import BoolArray, FloatArray
+
+# Below this a log density is a penalty that stands for -inf. Its square is still a float.
+_IMPOSSIBLE = -1e100
+# PyMC keeps some constants in single precision, which this package does not.
+_RELATIVE, _ABSOLUTE = 1e-6, 1e-4
+EXTREME = 25.0  # a log or logit from which PyMC's own density loses digits to rounding
+_MOST_INFINITE = 64  # points kept of those with an infinite density: enough to find a cause
+
+
+class Density:
+    """The joint density of a model's variables and data. Building it reads the data, once.
+
+    `logp` is never NaN or +inf. It gives -inf there so that a search may go on, but keeps the
+    points that were +inf in `infinite`, for the caller to account for.
+    """
+
+    def __init__(self, model: pm.Model, layout: Layout, prior: FloatArray) -> None:
+        self._model, self.layout, self._prior = model, layout, prior
+        self.discrete = layout.each([v.dtype[0] != "f" for v in layout.variables], bool)
+        transforms = [model.rvs_to_transforms[rv] for rv in model.free_RVs]
+        self.constrained = layout.each([t is not None for t in transforms], bool)
+        self.infinite: list[FloatArray] = []
+        self._known = prior[:0], np.empty(0)  # points with PyMC's own density there
+        self._fallbacks = ["compiled", "PyMC"]
+        self._use(stabilise)
+        ops = list(operations([self.total]))
+        self.black_box = any(map(black_box_seconds, ops))
+        self.noisy = any(getattr(op, "noisy", False) for op in ops)
+
+    def _use(self, rewrite: Any) -> None:
+        with no_compiler():
+            self.term_graphs = rewrite(self._model.logp(sum=False))
+            self.total = sum(pt.sum(term, dtype="float64") for term in self.term_graphs)
+        self._value = Evaluator(self.layout, [self.total])
+        for derived in ("_gradient", "_terms"):
+            self.__dict__.pop(derived, None)
+
+    @cached_property
+    def _gradient(self) -> Gradient | None:
+        if self._value.backend.name == Reference.name:
+            return None
+        return Gradient.of(self.total, self.layout, len(self.layout.variables), self._prior[:16])
+
+    @cached_property
+    def _terms(self) -> Evaluator:
+        with no_compiler():
+            return Evaluator(self.layout, summands(self.term_graphs))
+
+    @cached_property
+    def _reference(self) -> Reference:
+        backend = self._value.backend
+        return Reference(self._model, self.layout, backend.cost + backend.overhead / 16)
+
+    @property
+    def _cheapest(self) -> Backend:
+        """For values alone. A compiled gradient may give them sooner than the tracer can."""
+        gradient, own = self.__dict__.get("_gradient"), self._value.backend
+        rival = own if gradient is None else gradient.evaluator.backend
+        return min(own, rival, key=lambda backend: backend.cost + backend.overhead / 64)
+
+    @property
+    def backend(self) -> str:
+        """The name of the back end that does most of the work."""
+        gradient = self.__dict__.get("_gradient")
+        compiled = gradient is not None and gradient.evaluator.backend.name == "compiled"
+        return "compiled" if compiled else self._value.backend.name
+
+    @property
+    def cost(self) -> float:
+        return self._cheapest.cost
+
+    @property
+    def gradient_cost(self) -> float:
+        if self._gradient is None:
+            return self.cost * (1 + 2 * (~self.discrete).sum())
+        return self._gradient.evaluator.backend.cost
+
+    def plan(self, calls: float, points: float, gradient: bool) -> None:
+        """Announce work to come, so that it is compiled if that pays. Not for use by threads."""
+        evaluator = self._value
+        if gradient and self._gradient is not None:
+            evaluator = self._gradient.evaluator
+        elif gradient:
+            calls, points = (work * self.gradient_cost / self.cost for work in (calls / 2, points))
+        elif self._cheapest is not evaluator.backend:
+            calls, points = 0, points * self.cost / evaluator.backend.cost
+        if evaluator.plan(calls, points) and not self._agrees(evaluator(self._known[0])[0][:, 0]):
+            evaluator.trace()
+
+    def raw_logp(self, x: FloatArray) -> FloatArray:
+        """With NaN and +inf left in."""
+        return self._cheapest(x)[0][:, 0]
+
+    def _cleaned(self, logp: FloatArray, x: FloatArray) -> FloatArray:
+        if len(self.infinite) < _MOST_INFINITE:
+            self.infinite.extend(x[logp == np.inf][:8])
+        return finite_or_impossible(logp)
+
+    def logp(self, x: FloatArray) -> FloatArray:
+        return self._cleaned(self.raw_logp(x), x)
+
+    def logp_and_gradient(self, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+        if self._gradient is None:
+            return self.logp(x), differences(self.logp, x, np.flatnonzero(~self.discrete))
+        logp, gradient = self._gradient(x)
+        return self._cleaned(logp, x), gradient
+
+    def terms(self, x: FloatArray) -> FloatArray:
+        """Columns that add up to `logp`: as many as the graph shows it to be a sum of."""
+        if self._value.backend.name == Reference.name:
+            return self.logp(x)[:, None]
+        return finite_or_impossible(np.concatenate(self._terms(x), axis=1))
+
+    @property
+    def term_sizes(self) -> list[int]:
+        """How many columns each of the `summands` of `term_graphs` gives."""
+        return self._terms.sizes
+
+    def plan_terms(self, calls: float, points: float) -> None:
+        if self._terms.plan(calls, points) and not self._agrees(self.terms(self._known[0]).sum(1)):
+            self._terms.trace()
+
+    @property
+    def is_differentiable(self) -> bool:
+        return self._gradient is not None
+
+    def point_function(self) -> Any:
+        """For a sampler that takes one point at a time: compiled code, if there is any."""
+        backend = self._gradient and self._gradient.evaluator.backend
+        return getattr(backend, "at_point", None) if getattr(backend, "is_native", False) else None
+
+    def check(self, x: FloatArray) -> bool:
+        """Whether the density is PyMC's at `x`. If not, change to a back end on which it is."""
+        # A filter's noise follows the last bits of its arguments, which any rewrite may change.
+        if self._value.backend.name == Reference.name or self.noisy:
+            return True
+        x = np.concatenate([self._known[0], x])
+        self._known = x, np.append(self._known[1], self._reference(x[len(self._known[1]) :])[0])
+        changed = False
+        while self._fallbacks and not self._all_agree(x):
+            changed = True
+            self.infinite.clear()
+            # Without the rewrites of this package, which may be the cause.
+            self._use(lowered)
+            if self._fallbacks.pop(0) == Reference.name:
+                self._value.trace()
+                self._value.backend = self._reference
+            elif self._value.compile() and self._gradient is not None:
+                self._gradient.evaluator.compile()
+        return not changed
+
+    def _all_agree(self, x: FloatArray) -> bool:
+        gradient = self.__dict__.get("_gradient")
+        values = [self._value(x)[0][:, 0], *([] if gradient is None else [gradient(x)[0]])]
+        return all(map(self._agrees, values))
+
+    def _agrees(self, ours: FloatArray) -> bool:
+        x, theirs = self._known
+        with np.errstate(invalid="ignore"):
+            close = np.abs(ours - theirs) <= _ABSOLUTE + _RELATIVE * np.abs(theirs)
+        neither = ~(theirs > _IMPOSSIBLE) & ~(ours > _IMPOSSIBLE)
+        return bool((close | neither | (ours == theirs) | self._beyond_pymc(x, ours)).all())
+
+    def _beyond_pymc(self, x: FloatArray, ours: FloatArray) -> BoolArray:
+        """Where PyMC rounds a variable onto its bound, and the stabilised graph does better."""
+        return np.isfinite(ours) & (np.abs(x[:, self.constrained]) > EXTREME).any(axis=1)
+
+
+def finite_or_impossible(logp: FloatArray) -> FloatArray:
+    return np.where((logp < np.inf) & (logp > _IMPOSSIBLE), logp, -np.inf)

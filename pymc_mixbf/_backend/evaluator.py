@@ -1,0 +1,87 @@
+"""A graph as a function of flat points, on whichever back end suits the work that is planned."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pymc_mixbf._backend.compiled import Compiled
+from pymc_mixbf._backend.layout import Layout
+from pymc_mixbf._backend.operations import black_box_seconds, operations
+from pymc_mixbf._backend.tracing.function import BatchFunction
+from pymc_mixbf._progress import aside
+from pymc_mixbf._records import FloatArray
+
+# Compiling takes about 1 s with warm caches and 6 to 40 s with cold ones. Which they are must not
+# change the answer, so one price between the two serves both.
+COMPILE_SECONDS = 5.0
+
+
+class Backend(Protocol):
+    """One way to evaluate a graph. Costs are nominal: from operation counts, so that runs repeat."""
+
+    name: str
+    cost: float  # seconds for a point
+    overhead: float  # seconds for a call
+
+    def __call__(self, x: FloatArray) -> list[FloatArray]:
+        """Each output, flattened, with a row for each row of `x`. Threads may call it at once."""
+
+
+class Traced:
+    """See `Backend`."""
+
+    name = "traced"
+
+    def __init__(self, layout: Layout, outputs: Sequence[Variable]) -> None:
+        self._layout = layout
+        self.function = function = BatchFunction(layout.variables, outputs, layout.example)
+        self.sizes = [np.size(y) for y in function.example]
+        self.cost = function.cost + function.overhead / function.chunk + 1e-8
+        self.overhead = function.overhead
+
+    def __call__(self, x: FloatArray) -> list[FloatArray]:
+        results = self.function(*self._layout.split(x), size=len(x))
+        return [y.reshape(len(x), size) for y, size in zip(results, self.sizes, strict=True)]
+
+
+class Evaluator:
+    """Starts on the tracer, which costs nothing to set up, and compiles when that would pay."""
+
+    def __init__(self, layout: Layout, outputs: Sequence[Variable]) -> None:
+        self._layout, self._outputs = layout, outputs
+        self._traced = Traced(layout, outputs)
+        self.backend: Backend = self._traced
+        self.sizes = self._traced.sizes
+        opaque = any(map(black_box_seconds, operations(outputs)))
+        self._may_compile = bool(layout.variables) and not opaque
+
+    def __call__(self, x: FloatArray) -> list[FloatArray]:
+        return self.backend(x)
+
+    def saving(self, calls: float, points: float) -> float:
+        """The seconds that compiled code would save on this work."""
+        traced = self._traced
+        gain = calls * traced.overhead + points * (traced.cost - traced.function.compiled_cost)
+        return gain if self._may_compile else 0.0
+
+    def plan(self, calls: float, points: float) -> bool:
+        """Compile if this much work pays for it. Returns whether the back end has changed."""
+        return self.saving(calls, points) > COMPILE_SECONDS and self.compile()
+
+    def compile(self) -> bool:
+        if not self._may_compile:
+            return False
+        cost = self._traced.function.compiled_cost + 1e-6
+        try:
+            with aside("compiling"):
+                self.backend = Compiled(self._layout, self._outputs, self.sizes, cost)
+        except Exception:  # Numba rejects some graphs, in many ways; the tracer still serves
+            self.backend = self._traced
+        self._may_compile = False
+        return self.backend is not self._traced
+
+    def trace(self) -> None:
+        """Go back to the tracer for good."""
+        self.backend, self._may_compile = self._traced, False

@@ -1,0 +1,89 @@
+"""The progress display: what is being done, and to which model."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from rich.console import Console
+from rich.progress import (
+    BarColumn,
+    Progress,
+    TaskID,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+)
+
+_display: ContextVar[Progress | None] = ContextVar("display", default=None)
+_row: ContextVar[tuple[Progress, TaskID, str] | None] = ContextVar("row", default=None)
+
+
+@contextmanager
+def showing(progressbar: bool) -> Iterator[None]:
+    """Rows come and go in a terminal or notebook. A log gets a line for each stage."""
+    console = Console(stderr=True)
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+    )
+    live = progressbar and (console.is_terminal or console.is_jupyter)
+    display = Progress(*columns, console=console, transient=True, disable=not live)
+    token, row = _display.set(display if progressbar else None), _row.set(None)
+    try:
+        if live:
+            display.start()
+        yield
+    finally:
+        if live:
+            display.stop()
+        _display.reset(token)
+        _row.reset(row)
+
+
+@contextmanager
+def activity(subject: str, first_stage: str, total: int | None = None) -> Iterator[Callable]:
+    """A row for `subject`, while this lasts. It yields a function that counts towards `total`."""
+    display = _display.get()
+    task = None if display is None else display.add_task("", total=total)
+    token = _row.set(None if display is None or task is None else (display, task, subject))
+    try:
+        stage(first_stage)
+        yield lambda done: display and task is not None and display.advance(task, done)
+    finally:
+        _row.reset(token)
+        if display is not None and task is not None:
+            display.remove_task(task)
+
+
+def stage(name: str) -> None:
+    """Say what the present activity has moved on to."""
+    if (row := _row.get()) is not None:
+        display, task, subject = row
+        display.update(task, description=f"{subject}: {name}")
+        if display.disable:
+            display.console.print(f"{subject}: {name}", markup=False, highlight=False, emoji=False)
+
+
+@contextmanager
+def aside(name: str) -> Iterator[None]:
+    """Show `name` beside the present stage, while this lasts."""
+    if (row := _row.get()) is None:
+        yield
+        return
+    display, task, subject = row
+    before = next(t.description for t in display.tasks if t.id == task)
+    stage(f"{before.removeprefix(f'{subject}: ')}, {name}")
+    try:
+        yield
+    finally:
+        display.update(task, description=before)
+
+
+def listed(names: list[str]) -> str:
+    """The first few models by name, and how many more there are."""
+    most = 4
+    return ", ".join(map(repr, names[:most])) + f" and {len(names) - most} more" * (
+        len(names) > most
+    )

@@ -1,0 +1,98 @@
+"""Choose the proposal with the least variance times cost, trying kinds only while that can pay."""
+
+from dataclasses import dataclass
+
+from pymc_mixbf._progress import stage
+from pymc_mixbf._proposals.affine import Affine, ManyModes
+from pymc_mixbf._proposals.conditional.kind import Conditional
+from pymc_mixbf._proposals.conditional.separable import Separable
+from pymc_mixbf._proposals.explore.exploration import Exploration
+from pymc_mixbf._proposals.judge import Trial, Verdict
+from pymc_mixbf._proposals.kind import Kind
+from pymc_mixbf._proposals.mixture import Mixture
+from pymc_mixbf._proposals.regression import Regression
+from pymc_mixbf._proposals.tempered import Tempered
+from pymc_mixbf._records import AIMED_ERROR
+
+# Cheapest to fit first.
+KINDS: tuple[Kind, ...] = (
+    Regression(),
+    Affine(),
+    Conditional(),
+    Separable(),
+    ManyModes(),
+    Mixture(),
+    Tempered(),
+)
+_FREE_SECONDS = 1.0  # nominal; what a small model may spend for precision beyond the aim
+
+
+@dataclass(frozen=True)
+class Attempt:
+    kind: str
+    trial: Trial
+    verdict: Verdict
+
+    @property
+    def loss(self) -> float:
+        """Nominal seconds that would bring the variance of the estimate to 1."""
+        return self.verdict.variance * self.trial.sample.proposal.cost
+
+    @property
+    def rank(self) -> tuple[bool, bool, float]:
+        """Missing mass is worse than uneven ratios, which more points may cure."""
+        return self.verdict.warning is not None, self.verdict.fault is not None, self.loss
+
+
+class Choice:
+    """The kinds tried so far. If `advance` is cut short, calling it again goes on from there."""
+
+    def __init__(
+        self,
+        known: Exploration,
+    ) -> None:
+        self.known, self._waiting = known, list(KINDS)
+        self._trials: dict[str, Trial] = {}
+        self._attempts: list[Attempt] = []
+        self._passed: dict[str, str] = {}  # why a kind has no trial
+
+    @property
+    def best(self) -> Attempt | None:
+        return min(self._attempts, key=lambda attempt: attempt.rank, default=None)
+
+    def advance(self) -> None:
+        while self._waiting:
+            self._consider(self._waiting[0])
+            self._waiting.pop(0)
+
+    def _consider(self, kind: Kind) -> None:
+        best = self.best
+        sound = best if best is not None and best.verdict.fault is None else None
+        if sound and sound.trial.sample.efficiency > kind.beats:
+            return
+        if not kind.applies(self.known, sound and sound.trial.sample):
+            return
+        if sound and kind.fitting_cost(self.known) > max(
+            _FREE_SECONDS, sound.loss / AIMED_ERROR**2
+        ):
+            self._passed[kind.name] = "would not pay"
+            return
+        stage(f"Fitting ({kind.name})")
+        if (fitted := kind.fit(self.known)) is None:
+            self._passed[kind.name] = "found nothing to build on"
+        else:
+            self._trials[kind.name] = Trial(fitted, self.known)
+        # What was learned in fitting it may tell against the earlier ones.
+        trials = list(self._trials.values())
+        self._attempts = [Attempt(name, t, t.verdict(trials)) for name, t in self._trials.items()]
+
+    @property
+    def record(self) -> str:
+        """What was tried, and why it was dropped."""
+        best, outcomes = self.best, dict(self._passed)
+        for attempt in self._attempts:
+            assert best is not None
+            fate = attempt.verdict.fault or f"{attempt.loss / best.loss:.2g} times the loss"
+            fate = "chosen" if attempt is best else fate
+            outcomes[attempt.kind] = f"efficiency {attempt.trial.sample.efficiency:.2f}, {fate}"
+        return "; ".join(f"{k.name}: {outcomes[k.name]}" for k in KINDS if k.name in outcomes)

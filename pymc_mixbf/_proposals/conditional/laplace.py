@@ -1,0 +1,102 @@
+"""Laplace's approximation of the inner coordinates, at any value of the outer ones.
+
+Each outer point gets its own, and nothing is interpolated, so the neck of a funnel is served as well
+as its mouth. It is a fixed function of the outer point, as exact importance ratios need.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.linalg import hadamard
+
+from pymc_mixbf._proposals.explore.newton import Normals, Solver
+from pymc_mixbf._records import FloatArray, IntArray
+from pymc_mixbf._stats.points import power_of_two
+
+_TOLERANCE = 0.01  # squared standard deviations from the mode
+_MOST_PASSES = 15
+_MOST_ANCHORS, _ANCHOR_ELEMENTS = 32, 4_000_000
+_COSTLY_HESSIAN = 8  # gradients, from which steps with an anchor's curvature pay
+_MOST_SIGMA_POINTS = 8
+_LONGEST_SHIFT = 10.0  # standard deviations
+
+
+@dataclass(frozen=True)
+class Laplace:
+    solver: Solver
+    outer: IntArray
+    anchors: Normals  # solved points, from the nearest of which Newton's method starts
+    passes: float = 1.5  # that a point is expected to need
+    recentred: bool = False
+
+    @classmethod
+    def anchored(
+        cls, solver: Solver, outer: IntArray, x: FloatArray, scale: FloatArray
+    ) -> Self | None:
+        """Starting from the points `x`, if most of their modes can be found."""
+        anchors = solver.start(x[: max(2, _ANCHOR_ELEMENTS // solver.elements)], scale)
+        converged = solver.solve(anchors, 2 * _MOST_PASSES, _TOLERANCE)[1]
+        return cls(solver, outer, anchors[converged]) if converged.mean() >= 0.5 else None
+
+    def reanchored(self, s: FloatArray) -> Self:
+        count = min(_MOST_ANCHORS, max(2, _ANCHOR_ELEMENTS // self.solver.elements))
+        return replace(self, anchors=replace(self, recentred=False).at(s[:count]))
+
+    @property
+    def dimension(self) -> int:
+        return self.solver.target.dimension - len(self.outer)
+
+    @property
+    def cost(self) -> float:
+        """Nominal seconds for one outer point."""
+        target = self.solver.target
+        gradients = 1 + self._first_steps + self.recentred * len(self._sigma_points)
+        each = target.gradient_cost + 1e-8 * target.dimension
+        return self.passes * self.solver.pass_cost + gradients * each + 4 * target.call_cost
+
+    @property
+    def _first_steps(self) -> int:
+        return 2 * (self.solver.gradients_per_pass >= _COSTLY_HESSIAN)
+
+    def at(self, s: FloatArray) -> Normals:
+        known = self.anchors.centre[:, self.outer]
+        spread = np.maximum(known.std(axis=0), 1e-12)
+        a, b = (s - known[0]) / spread, (known - known[0]) / spread
+        distance = np.square(b).sum(axis=1) - 2 * a @ b.T
+        normals = self.anchors[np.argmin(np.nan_to_num(distance), axis=1)]
+        normals.centre[:, self.outer] = s
+        start = normals[np.arange(len(s))]
+        self.solver.solve(normals, _MOST_PASSES, _TOLERANCE, self._first_steps)
+        failed = ~np.isfinite(normals.log_det + normals.centre.sum(axis=1))
+        normals[failed] = start[failed]
+        if self.recentred:
+            self._recentre(normals)
+        return normals
+
+    @property
+    def _sigma_points(self) -> FloatArray:
+        """Points of the tail whose first two moments, within each small block, are normal ones."""
+        structure = self.solver.structure
+        count = power_of_two(
+            1.41 * (structure.positions.max(initial=0) + 1), 1, _MOST_SIGMA_POINTS // 2
+        )
+        signs = hadamard(count)[:, structure.positions % count]
+        return np.pad(np.concatenate([signs, -signs]), [(0, 0), (len(structure.head), 0)]).astype(
+            float
+        )
+
+    def _recentre(self, normals: Normals) -> None:
+        """Move from the mode towards the mean, by a step along the mean gradient around it.
+
+        With many skewed groups, their common intercept has its mean far from the joint mode.
+        """
+        solver, structure = self.solver, self.solver.structure
+        around = solver.gradients(solver.place(normals, self._sigma_points[None]))
+        step = np.nan_to_num(solver.pull_back(normals, around.mean(axis=1, keepdims=True)))
+        step = np.clip(step, -_LONGEST_SHIFT, _LONGEST_SHIFT)
+        # In a long band, so few points would give the tail's own step more noise than signal.
+        short = np.bincount(structure.blocks) <= _MOST_SIGMA_POINTS // 2
+        tail = step[..., len(structure.head) :]
+        tail[:] = np.clip(tail, -1, 1) * short[structure.blocks]
+        normals.centre[:] = solver.place(normals, step)[:, 0]

@@ -1,0 +1,1 @@
+"""Ways to find where a posterior lies: climbs to its modes, and short Markov chains."""

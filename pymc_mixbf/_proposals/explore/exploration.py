@@ -1,0 +1,113 @@
+"""What has been learned of a posterior, worked out when first needed and shared by all kinds."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pymc_mixbf._progress import aside
+from pymc_mixbf._proposals.explore.hamiltonian import (
+    PILOT_GRADIENTS,
+    Kernel,
+    PilotChains,
+    run_pilot,
+)
+from pymc_mixbf._proposals.explore.newton import Solver
+from pymc_mixbf._proposals.explore.search import Search
+from pymc_mixbf._proposals.explore.starts import starting_points
+from pymc_mixbf._proposals.explore.structure import Structure
+from pymc_mixbf._proposals.maps.affine import Shape
+from pymc_mixbf._proposals.proposal import Sample
+from pymc_mixbf._records import BoolArray, FloatArray
+from pymc_mixbf._stats.points import power_of_two
+from pymc_mixbf._targets.sparsity import hessian_pattern
+from pymc_mixbf._targets.target import Target
+
+_ALWAYS_DENSE = 16  # dimensions, below which finding a pattern costs more than it saves
+_PILOT_SECONDS = 0.6  # nominal; more chains than this buys add little
+_FEWEST_CHAINS, _MOST_CHAINS = 4, 32
+_LABEL_CHAINS = 64  # discrete coordinates move slowly, and have many modes
+_GUIDING = (
+    0.02  # the least efficiency at which a sample's points are better starts than the prior's
+)
+
+
+class Exploration:
+    def __init__(
+        self, target: Target, initial: FloatArray, prior: FloatArray, rng: np.random.Generator
+    ) -> None:
+        self.target, self.prior, self.rng = target, prior, rng
+        self.starts, self.scale = starting_points(target, initial, prior, rng)
+        self.guide: Sample | None = None  # the best sample from affine maps so far
+        self.searched = False
+        self.chains: PilotChains | None = None
+
+    @cached_property
+    def search(self) -> Search:
+        target, free = self.target, np.ones(self.target.dimension, bool)
+        structure = Structure.dense(np.flatnonzero(free))
+        if target.dimension > _ALWAYS_DENSE:
+            structure = Structure.of(*self.pattern, free, target.gradient_cost)
+        return Search(Solver(target, structure), self.starts, self.scale)
+
+    @cached_property
+    def pattern(self) -> tuple[sparse.csr_array, BoolArray]:
+        """Of the Hessian, at a point where nothing is zero by chance or lost to rounding."""
+        scale, x = np.minimum(self.scale, 1), self.starts[: min(len(self.starts), 12)]
+        near = self.starts[0] + 0.3 * scale * self.rng.standard_normal((4, len(scale)))
+        x = np.concatenate([near, x[::-1]])
+        return hessian_pattern(self.target, x[np.isfinite(self.target.logp(x)).argmax()], scale)
+
+    @property
+    def _chain_count(self) -> int:
+        if self.target.discrete.any():
+            return _LABEL_CHAINS
+        wanted = _PILOT_SECONDS / PILOT_GRADIENTS / self.target.gradient_cost
+        return power_of_two(wanted, _FEWEST_CHAINS, _MOST_CHAINS)
+
+    @property
+    def pilot_cost(self) -> float:
+        cost = self._chain_count * PILOT_GRADIENTS * self.target.gradient_cost
+        return cost if self.chains is None else 0.0
+
+    def pilot(self) -> PilotChains:
+        """Short Hamiltonian chains, which start where any affine maps are, and where they miss."""
+        if self.chains is None:
+            discrete, starts = self.target.discrete, self.starts
+            shape = Shape.diagonal(np.where(discrete, self.scale, np.minimum(self.scale, 1)))
+            if self.guide is not None and self.guide.efficiency > _GUIDING:
+                assert self.guide.proposal.maps is not None
+                shape = self.guide.proposal.maps.main.shape
+                loose = self.high(self.search.loose, self.guide) if self.searched else starts[:0]
+                loose = loose[
+                    np.argsort(-self.guide.excess(loose, self.rng))[: self._chain_count // 4]
+                ]
+                starts = np.concatenate([loose, self.guide.resampled(_MOST_CHAINS, self.rng)])
+            self.chains = self._run(starts, self._chain_count, shape, 1 + discrete.any())
+        return self.chains
+
+    def longer_pilot(self) -> PilotChains:
+        short = self.pilot()
+        self.chains = self._run(short.x[-1], max(16, short.x.shape[1]), short.kernel.shape, 4)
+        return self.chains
+
+    def _run(self, starts: FloatArray, count: int, shape: Shape, effort: int) -> PilotChains:
+        gradients = effort**1.5 * PILOT_GRADIENTS
+        self.target.plan(gradients, gradients * count, gradient=True)
+        with aside("pilot chains"):
+            starts = starts[np.arange(count) % len(starts)]
+            return run_pilot(self.target, starts, shape, effort, self.rng)
+
+    def high(self, x: FloatArray, sample: Sample, margin: float = 10.0) -> FloatArray:
+        """The points whose log density is within `margin` of what is usual in the posterior."""
+        if not len(x):
+            return x
+        usual = np.quantile(self.target.logp(sample.resampled(32, self.rng)), 0.1)
+        return x[self.target.logp(x) > usual - margin]
+
+    def kernel(self, sample: Sample) -> Kernel:
+        """A Markov chain that mixes on the posterior."""
+        if self.chains is not None:
+            return self.chains.kernel
+        assert sample.proposal.maps is not None
+        return Kernel.for_normal(sample.proposal.maps.main.shape)

@@ -1,0 +1,204 @@
+"""Normal approximations at many modes at once, by Newton's method on the gradient alone.
+
+Differences are taken along the axes of the current approximation, so that each pass refines the
+last, however badly the problem is scaled.
+"""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from pymc_mixbf._backend.tracing.linalg import cholesky, inverse
+from pymc_mixbf._proposals.explore import banded
+from pymc_mixbf._proposals.explore.structure import Structure
+from pymc_mixbf._records import BoolArray, FloatArray
+from pymc_mixbf._targets.target import Target
+
+_STEP = 1e-3  # of the differences, in standard deviations
+_LENGTHS = np.array(
+    [10.0, 3.0, 0.4, 0.1, 1e-2, 1e-3, 1e-5]
+)  # tried where Newton's step goes astray
+_MOST_GROWTH = 30.0  # of a standard deviation in one pass; as much shrinking needs another pass
+_MOST_FAILURES = 4  # steps in a row that find nothing higher
+_EXACT = 1e-7  # squared distance left after a step, which shows that the density is normal
+
+
+@dataclass
+class Normals:
+    """``x[head] = centre[head] + u factor``, ``x[tail] = centre[tail] + u lean + v / band``."""
+
+    centre: FloatArray  # (n, d), with the coordinates that are held fixed
+    factor: FloatArray  # (n, head, head)
+    lean: FloatArray  # (n, head, tail)
+    band: FloatArray  # (n, tail, width + 1): the Cholesky factor of the tail's precision
+
+    def __len__(self) -> int:
+        return len(self.centre)
+
+    def __getitem__(self, rows: Any) -> "Normals":
+        return Normals(*(getattr(self, f.name)[rows] for f in fields(self)))
+
+    def __setitem__(self, rows: Any, other: "Normals") -> None:
+        for f in fields(self):
+            getattr(self, f.name)[rows] = getattr(other, f.name)
+
+    @property
+    def log_det(self) -> FloatArray:
+        return np.linalg.slogdet(self.factor)[1] - np.log(self.band[..., 0]).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Solver:
+    target: Target
+    structure: Structure
+
+    @property
+    def pass_cost(self) -> float:
+        """Nominal seconds for one Newton step at one point."""
+        return self.structure.seconds(self.target.gradient_cost) + 2 * self.target.call_cost
+
+    @property
+    def gradients_per_pass(self) -> int:
+        return len(self.structure.head) + self.structure.colour_count + 1
+
+    @property
+    def elements(self) -> int:
+        """Numbers held for one point."""
+        return (self.gradients_per_pass + self.structure.width + 1) * self.target.dimension
+
+    def start(self, x: FloatArray, scale: FloatArray) -> Normals:
+        head, tail, n = self.structure.head, self.structure.tail, len(x)
+        band = np.zeros((n, len(tail), self.structure.width + 1))
+        band[..., 0] = 1 / scale[tail]
+        factor = np.tile(np.diag(scale[head]), (n, 1, 1))
+        return Normals(x.copy(), factor, np.zeros((n, len(head), len(tail))), band)
+
+    def place(self, normals: Normals, w: FloatArray) -> FloatArray:
+        """Points for standardised coordinates `w`, by (n, points, head and then tail)."""
+        head, tail = self.structure.head, self.structure.tail
+        u, v = w[..., : len(head)], w[..., len(head) :]
+        x = np.repeat(normals.centre[:, None], w.shape[1], axis=1)
+        offset = banded.solve(normals.band, v, transposed=True)
+        if len(head):
+            x[..., head] += u @ normals.factor
+            offset += u @ normals.lean
+        x[..., tail] += offset
+        return x
+
+    def standardise(self, normals: Normals, x: FloatArray) -> FloatArray:
+        """The inverse of `place`."""
+        offset = x - normals.centre[:, None]
+        u = offset[..., self.structure.head] @ inverse(normals.factor)
+        v = banded.times_transposed(
+            normals.band, offset[..., self.structure.tail] - u @ normals.lean
+        )
+        return np.concatenate([u, v], axis=2)
+
+    def _along_head(self, normals: Normals, gradient: FloatArray) -> FloatArray:
+        head, tail = gradient[..., self.structure.head], gradient[..., self.structure.tail]
+        return head @ normals.factor.mT + tail @ normals.lean.mT
+
+    def pull_back(self, normals: Normals, gradient: FloatArray) -> FloatArray:
+        """Gradients, (n, points, d), in the standardised coordinates."""
+        tail = banded.solve(normals.band, gradient[..., self.structure.tail])
+        return np.concatenate([self._along_head(normals, gradient), tail], axis=2)
+
+    def gradients(self, x: FloatArray) -> FloatArray:
+        return self.target.logp_and_gradient(x.reshape(-1, x.shape[-1]))[1].reshape(x.shape)
+
+    def solve(
+        self, normals: Normals, passes: int, tolerance: float, first_steps: int = 0
+    ) -> tuple[FloatArray, BoolArray]:
+        """Move `normals` to their modes. Returns the log density there, and which got there.
+
+        `first_steps` are taken with the curvature that `normals` have, at one gradient each.
+        """
+        logp, gradient = self.target.logp_and_gradient(normals.centre)
+        for _ in range(first_steps):
+            logp, gradient, _ = self._stepped(normals, logp, gradient)
+        converged = np.zeros(len(logp), dtype=bool)
+        active = np.flatnonzero(np.isfinite(logp) & np.isfinite(gradient).all(axis=1))
+        failures = np.zeros(len(logp), dtype=int)
+        for _ in range(passes):
+            if not len(active):
+                break
+            current, settled = self._refactored(normals[active], gradient[active])
+            before = self._decrement(current, gradient[active])
+            value, slope, moved = self._stepped(current, logp[active], gradient[active])
+            normals[active], logp[active], gradient[active] = current, value, slope
+            after = self._decrement(current, slope)
+            # The Hessian is from before the step: good if that was short or the density normal.
+            done = settled & (after < tolerance) & ((before < 50 * tolerance) | (after < _EXACT))
+            converged[active] = done
+            failures[active] = np.where(moved, 0, failures[active] + 1)
+            active = active[~done & (failures[active] < _MOST_FAILURES) & np.isfinite(after)]
+        return logp, converged
+
+    def _decrement(self, normals: Normals, gradient: FloatArray) -> FloatArray:
+        """The largest squared distance to the mode along any axis, in standard deviations."""
+        return np.square(self.pull_back(normals, gradient[:, None])).max((1, 2), initial=0)
+
+    def _refactored(self, normals: Normals, gradient: FloatArray) -> tuple[Normals, BoolArray]:
+        """With the Hessian at the centre, and whether that was well measured and a maximum's."""
+        s, h = self.structure, len(self.structure.head)
+        diagonal = np.square(normals.band).sum(axis=2)
+        steps = _STEP / np.sqrt(diagonal)
+        x = np.repeat(normals.centre[:, None], h + s.colour_count, axis=1)
+        x[:, :h, s.head] += _STEP * normals.factor
+        x[:, :h, s.tail] += _STEP * normals.lean
+        x[:, h + s.colours, s.tail] += steps
+        change = gradient[:, None] - self.gradients(x)
+        broken = ~np.isfinite(change).all(axis=(1, 2))
+        change[broken] = 0
+
+        band = np.zeros_like(normals.band)
+        entries = change[:, h + s.colours[s.columns], s.tail[s.rows]] / steps[:, s.columns]
+        band[:, s.rows, s.rows - s.columns] = entries
+        head = self._along_head(normals, change[:, :h]) / _STEP
+        # A step that overflowed or left the support was too long: shrink all axes.
+        band[broken, :, 0], head[broken] = (
+            _MOST_GROWTH**2 * diagonal[broken],
+            _MOST_GROWTH**2 * np.eye(h),
+        )
+        band, definite = banded.cholesky(band, np.square(normals.band[..., 0] / _MOST_GROWTH))
+        cross = banded.solve(band, change[:, :h, s.tail] / _STEP)
+        schur = (head + head.mT) / 2 - cross @ cross.mT
+        root = inverse(cholesky(schur))
+        odd = ~(np.abs(root).max(axis=(1, 2), initial=0) < _MOST_GROWTH)
+        if odd.any():
+            values, vectors = np.linalg.eigh(np.nan_to_num(schur[odd], posinf=0, neginf=0))
+            root[odd] = (
+                vectors.mT / np.sqrt(np.maximum(np.abs(values), _MOST_GROWTH**-2))[..., None]
+            )
+        sharper = np.maximum(
+            (band[..., 0] / normals.band[..., 0]).max(axis=1, initial=0),
+            np.sqrt(np.abs(schur).max(axis=(1, 2), initial=0)),
+        )
+        lean = root @ (normals.lean - banded.solve(band, cross, transposed=True))
+        settled = ~broken & ~odd & definite & (sharper < _MOST_GROWTH)
+        return Normals(normals.centre, root @ normals.factor, lean, band), settled
+
+    def _stepped(
+        self, normals: Normals, logp: FloatArray, gradient: FloatArray
+    ) -> tuple[FloatArray, FloatArray, BoolArray]:
+        """Take Newton's step in place, or another length of it where that goes astray."""
+        w = self.pull_back(normals, gradient[:, None])
+        expected = np.square(w).sum(axis=(1, 2)) / 2
+        x = self.place(normals, w)[:, 0]
+        value, slope = self.target.logp_and_gradient(x)
+        slack = 1e-9 * (1 + np.abs(logp))
+        astray = np.flatnonzero(~(np.abs(value - logp - expected) < 0.2 * expected + slack))
+        if len(astray):
+            tried = (
+                normals.centre[astray, None]
+                + _LENGTHS[:, None] * (x - normals.centre)[astray, None]
+            )
+            values = self.target.logp(tried.reshape(-1, x.shape[1])).reshape(len(astray), -1)
+            better = values.max(axis=1) > value[astray]
+            rows = astray[better]
+            x[rows] = tried[better, values.argmax(axis=1)[better]]
+            value[rows], slope[rows] = self.target.logp_and_gradient(x[rows])
+        moved = (value > logp - slack) & np.isfinite(slope).all(axis=1)
+        normals.centre[moved] = x[moved]
+        return np.where(moved, value, logp), np.where(moved[:, None], slope, gradient), moved

@@ -1,0 +1,161 @@
+"""Look for the modes of a density from dispersed starts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_mixbf._proposals.explore.newton import Normals, Solver
+from pymc_mixbf._proposals.maps.affine import AffineMap, Shape
+from pymc_mixbf._proposals.maps.mixture import MapMixture
+from pymc_mixbf._records import FloatArray
+from pymc_mixbf._stats.ratios import normalised
+
+_NEGLIGIBLE = 18.0  # log mass below the largest mode's: under any MCSE
+_MOST_MODES = 256  # every point is weighed against each
+_MOST_STARTS = 4096
+_FIRST_SECONDS, _FIRST_STARTS = 0.15, 96  # nominal; a seventh of a small comparison
+_TYPICAL_PASSES, _MOST_PASSES = 12, 40
+_WAYPOINTS = np.array([0.0, 0.13, 0.31, 0.5, 0.62, 0.85, 1.0])  # uneven, to miss periodic peaks
+_VALLEY = 0.3  # a dip in the log density that makes two modes distinct
+_UNSEEN_TO_STOP, _UNSEEN_TO_WARN = 0.002, 0.03  # shares of the mass
+_STARTS_PER_MODE = 12  # a mode with an average basin is then missed once in e^12 times
+_MOST_ELEMENTS = 4_000_000
+
+
+@dataclass
+class Mode:
+    normal: AffineMap
+    log_mass: float  # by Laplace's approximation
+    hits: int = 1
+    parent: "Mode | None" = None  # a mode with no valley between, as beside a kink
+
+
+class Search:
+    """Climbs from the first few starts, and on request from more while they end in new places."""
+
+    def __init__(self, solver: Solver, starts: FloatArray, scale: FloatArray) -> None:
+        self._solver, self._starts, self._scale = solver, starts, scale
+        self._found: list[Mode] = []
+        self._used = 0
+        self.loose = starts[:0]  # where climbs found no proper mode: at an edge, or in a funnel
+        affordable = _FIRST_SECONDS / self._climb_cost
+        self.first_starts = int(np.clip(affordable, 6 if affordable > 1 else 3, _FIRST_STARTS))
+
+    @property
+    def _climb_cost(self) -> float:
+        return _TYPICAL_PASSES * self._solver.pass_cost
+
+    @property
+    def first_cost(self) -> float:
+        return self.first_starts * self._climb_cost
+
+    @property
+    def modes(self) -> list[Mode]:
+        """Those that matter, the heaviest first."""
+        found = sorted(self._found, key=lambda mode: -mode.log_mass)
+        return [mode for mode in found if mode.log_mass > found[0].log_mass - _NEGLIGIBLE]
+
+    @property
+    def _distinct(self) -> int:
+        return sum(mode.parent is None for mode in self.modes)
+
+    @property
+    def _unseen(self) -> float:
+        """Good and Turing's guide to what more starts would find: the mass of modes hit seldom."""
+        found = [mode for mode in self._found if mode.parent is None]
+        if len(found) < 2:
+            return 0.0
+        mass = normalised(np.array([mode.log_mass for mode in found]))
+        return float(mass @ [{1: 1.0, 2: 0.25, 3: 0.05}.get(mode.hits, 0.0) for mode in found])
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether more starts are unlikely to find a mode that matters."""
+        peaks = sum(mode.parent is None for mode in self._found)
+        thorough = peaks < 2 or self._used >= _STARTS_PER_MODE * self._distinct
+        return thorough and self._unseen < _UNSEEN_TO_STOP
+
+    @property
+    def warning(self) -> str | None:
+        mass = normalised(np.array([mode.log_mass for mode in self.modes]))
+        if self._unseen < _UNSEEN_TO_WARN and mass[_MOST_MODES:].sum() < 1e-3:
+            return None
+        return (
+            f"its posterior has many modes ({self._distinct} found from {self._used} starts), and "
+            "others that matter may have been missed. Remove symmetries, for instance with an "
+            "ordered transform, or narrow the priors, or give an initval near the main mode."
+        )
+
+    def mixture(self) -> MapMixture:
+        # A result that is flagged anyway is not worth the time that many maps take.
+        kept = self.modes[: _MOST_MODES // 16 if self.warning else _MOST_MODES]
+        mass = normalised(np.array([mode.log_mass for mode in kept]))
+        return MapMixture.of([mode.normal for mode in kept], mass)
+
+    def run(self, seconds: float) -> None:
+        """Double the starts until the search is settled, or `seconds` (nominal) are spent."""
+        most = max(self.first_starts, int(seconds / self._climb_cost))
+        most = min(len(self._starts), _MOST_STARTS, most)
+        while self._used < most and (not self._used or not self.is_settled):
+            end = min(most, max(self.first_starts, 2 * self._used))
+            while self._used < end:
+                last = min(end, self._used + max(1, _MOST_ELEMENTS // self._solver.elements))
+                self._climb(self._starts[self._used : last])
+                self._used = last
+        if self._found and self._distinct <= 16 and self._climb_cost < 0.01:
+            known = len(self._found)
+            self._climb(self._unexplained())
+            for mode in self._found[known:]:
+                mode.hits += 3  # its start was no random draw, so it says nothing of further modes
+
+    def _climb(self, starts: FloatArray) -> None:
+        normals = self._solver.start(starts, np.minimum(self._scale, 10.0))
+        logp, converged = self._solver.solve(normals, _MOST_PASSES, tolerance=1e-4)
+        log_mass = logp + normals.log_det + starts.shape[1] / 2 * np.log(2 * np.pi)
+        left = converged & np.isfinite(log_mass)
+
+        def claim(mode: Mode) -> None:
+            offset = mode.normal.shape.solve(normals.centre - mode.normal.centre)
+            same = (
+                left & (np.linalg.norm(offset, axis=1) < 0.5) & (abs(log_mass - mode.log_mass) < 1)
+            )
+            left[same] = False
+            mode.hits += int(same.sum())
+
+        for mode in self._found:
+            claim(mode)
+        while left.any():
+            i = int(np.argmax(np.where(left, log_mass, -np.inf)))
+            left[i] = False
+            claim(mode := Mode(self._as_map(normals[[i]]), log_mass[i]))
+            mode.parent = self._joined(mode)
+            if mode.parent is not None:
+                mode.parent.hits += mode.hits
+            if mode.parent is None or sum(m.parent is mode.parent for m in self._found) < 3:
+                self._found.append(mode)
+        self.loose = np.concatenate([self.loose, normals.centre[~converged]])
+
+    def _as_map(self, normal: Normals) -> AffineMap:
+        d = normal.centre.shape[1]
+        origin = Normals(np.zeros((1, d)), normal.factor, normal.lean, normal.band)
+        factor = self._solver.place(origin, np.eye(d)[None])[0].T
+        return AffineMap.normal(normal.centre[0], Shape.from_factor(factor))
+
+    def _joined(self, mode: Mode) -> Mode | None:
+        """One of the nearest other modes that can be reached without going down."""
+        others = [other for other in self._found if other.parent is None]
+        if not others:
+            return None
+        offsets = np.array([other.normal.centre for other in others]) - mode.normal.centre
+        nearest = np.argsort(np.linalg.norm(mode.normal.shape.solve(offsets), axis=1))[:3]
+        lines = mode.normal.centre + _WAYPOINTS[:, None, None] * offsets[nearest]
+        logp = self._solver.target.logp(lines.reshape(-1, lines.shape[2])).reshape(lines.shape[:2])
+        level = logp.min(axis=0) > logp[[0, -1]].min(axis=0) - _VALLEY
+        return others[nearest[np.argmax(level)]] if level.any() else None
+
+    def _unexplained(self) -> FloatArray:
+        """The highest starts that the known modes do not account for: flanks of narrow peaks."""
+        logp = self._solver.target.logp(self._starts)
+        rows = np.argsort(-logp)[:_MOST_STARTS]
+        predicted = [m.normal.log_density(self._starts[rows]) + m.log_mass for m in self._found]
+        return self._starts[rows[logp[rows] > np.max(predicted, axis=0) + 3][:16]]

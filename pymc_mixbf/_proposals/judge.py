@@ -1,0 +1,116 @@
+"""Judge a proposal: by its variance times its cost, and by whether it misses mass."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_mixbf._proposals.explore.exploration import Exploration
+from pymc_mixbf._proposals.explore.hamiltonian import PilotChains
+from pymc_mixbf._proposals.kind import Fitted
+from pymc_mixbf._proposals.proposal import Sample
+from pymc_mixbf._records import FloatArray
+from pymc_mixbf._stats.points import power_of_two
+from pymc_mixbf._stats.summary import RatioSummary
+
+BEYOND_REACH = 5.0  # log of posterior over proposal density: such a point is hardly ever proposed
+_REPLICATES = 8
+_TRIAL_SECONDS = 0.04  # nominal
+_LEAST_EFFICIENCY = 0.03  # below it, a small trial has seen too little to give a variance
+_MOST_SOBOL_GAIN = 30.0  # that so few replicates can show
+_MOST_APART = 4.0  # standard errors, between the estimates of two proposals
+_LEAST_MODE_MASS = 1e-3
+
+_BEYOND = (
+    "some Markov chains or climbs settled where the proposals do not reach, so part of the "
+    "posterior may be missing. It may have several modes or a funnel: remove symmetries, "
+    "reparametrise, or narrow the priors."
+)
+_LOWER = (
+    "a proposal of another kind found more mass than the one in use, so part of the posterior may "
+    "be missing. Reparametrise it, or narrow the priors."
+)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    variance: float  # of the ratios relative to their mean, for each point
+    fault: str | None  # a few words on why it cannot be relied on
+    warning: str | None  # for the user, if it is used all the same
+
+
+def chain_excess(sample: Sample, chains: PilotChains, rng: np.random.Generator) -> FloatArray:
+    """How far beyond the proposal the chains are, by (draw, chain), at a few of their draws."""
+    affordable = _TRIAL_SECONDS / (sample.proposal.cost * sample.proposal.group * chains.x.shape[1])
+    x = chains.x[np.linspace(0, len(chains.x) - 1, int(np.clip(affordable, 3, 7))).astype(int)]
+    return sample.excess(x.reshape(-1, x.shape[2]), rng).reshape(x.shape[:2])
+
+
+class Trial:
+    """A fresh sample of a fitted proposal, set against all that is known of the posterior."""
+
+    def __init__(self, fitted: Fitted, known: Exploration) -> None:
+        self.fitted, self._known, proposal = fitted, known, fitted.proposal
+        least = max(16, (2 if proposal.reversible is not proposal else 16) * proposal.group // 2)
+        size = power_of_two(_TRIAL_SECONDS / _REPLICATES / proposal.cost, least, max(least, 256))
+        self.sample = proposal.sample(size, known.rng.spawn(_REPLICATES))
+        self.summary = RatioSummary.of(self.sample.log_ratio.reshape(_REPLICATES, size))
+        self._judged: tuple[object, tuple[float, bool]] | None = None
+
+    def verdict(self, rivals: Sequence["Trial"]) -> Verdict:
+        sample, estimate = self.sample, self.summary.estimate
+        if not np.isfinite(estimate.value):
+            return Verdict(np.inf, "no mass", _BEYOND)
+        plain = max(1 / sample.efficiency - 1, 1e-12)
+        seen, unreached = self._against_known()
+        variance = max(estimate.error**2 * len(sample.x), plain / _MOST_SOBOL_GAIN)
+        variance += max(seen - plain - 1, 0.0)
+        if self.fitted.warning:
+            return Verdict(variance, "may miss modes", self.fitted.warning)
+        if unreached:
+            return Verdict(variance, "misses mass", _BEYOND)
+        for other in (rival.summary.estimate for rival in rivals):
+            if (
+                other.value - estimate.value
+                > _MOST_APART * np.hypot(other.error, estimate.error) + 0.02
+            ):
+                return Verdict(variance, "finds less mass", _LOWER)
+        uneven = sample.efficiency < _LEAST_EFFICIENCY or self.summary.is_heavy_tailed
+        return Verdict(variance, "uneven ratios" if uneven else None, None)
+
+    def _against_known(self) -> tuple[float, bool]:
+        """The mean ratio under the posterior, and whether any of that is beyond reach."""
+        known, rng = self._known, self._known.rng
+        state = id(known.chains), known.searched and len(known.search.modes)
+        if self._judged is not None and self._judged[0] == state:
+            return self._judged[1]
+        seen, unreached = 0.0, False
+        if known.chains is not None:
+            excess = chain_excess(self.sample, known.chains, rng)
+            beyond = np.median(excess, axis=0) > BEYOND_REACH
+            # A few chains that lag far below the posterior's density are merely stuck.
+            high = np.median(known.chains.logp, axis=0) > self._usual_logp - 3
+            unreached = bool((beyond & high).any() or (beyond.mean() > 0.4 and self._chains_count))
+            ratios = np.exp(np.minimum(excess[:, ~beyond], BEYOND_REACH))
+            seen = ratios.mean() - 2 * ratios.std() / np.sqrt(ratios.size) if ratios.size else 0.0
+        elif known.searched:
+            loose = known.high(known.search.loose, self.sample)
+            unreached = bool(len(loose) and self.sample.excess(loose, rng).max() > BEYOND_REACH)
+        if known.searched:
+            level = self.sample.log_marginal + np.log(_LEAST_MODE_MASS)
+            modes = [mode.normal.centre for mode in known.search.modes if mode.log_mass > level]
+            if len(modes) > 1 or (modes and self.sample.proposal.maps is None):
+                unreached |= self.sample.excess(np.array(modes[:64]), rng).max() > BEYOND_REACH
+        self._judged = state, (seen, unreached)
+        return seen, unreached
+
+    @cached_property
+    def _usual_logp(self) -> float:
+        draws = self.sample.resampled(32, self._known.rng)
+        return float(np.quantile(self._known.target.logp(draws), 0.1))
+
+    @property
+    def _chains_count(self) -> bool:
+        """Short chains in many dimensions may all be still on their way."""
+        return self._known.target.dimension < 100

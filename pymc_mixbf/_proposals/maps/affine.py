@@ -1,0 +1,190 @@
+"""A map from a standard normal to one mode: heavier tails, a warp, then an affine map."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import wrightomega
+
+from pymc_mixbf._proposals.maps.warp import Warp, fit_warp
+from pymc_mixbf._records import FloatArray
+from pymc_mixbf._stats.points import log_normal
+
+_MAX_RANK = 256
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The matrix ``diag(scale) (I + axes diag(stretch - 1) axes')``: diagonal plus low rank.
+
+    With as many axes as coordinates it is a square root of any covariance.
+    """
+
+    scale: FloatArray
+    axes: FloatArray
+    stretch: FloatArray
+
+    @classmethod
+    def diagonal(cls, scale: FloatArray) -> "Shape":
+        return cls(scale, np.zeros((len(scale), 0)), np.zeros(0))
+
+    @classmethod
+    def from_factor(cls, factor: FloatArray) -> "Shape":
+        """For the covariance ``factor @ factor.T``."""
+        scale = np.linalg.norm(factor, axis=1)
+        axes, stretch, _ = np.linalg.svd(factor / scale[:, None])
+        return cls(scale, axes, np.maximum(stretch, 1e-12))
+
+    def _stretched(self, v: Any, power: int) -> Any:
+        if not len(self.stretch):
+            return v
+        return v + ((v @ self.axes) * (self.stretch**power - 1)) @ self.axes.T
+
+    def times(self, v: Any) -> Any:
+        return self._stretched(v, 1) * self.scale
+
+    def solve(self, x: Any) -> Any:
+        return self._stretched(x / self.scale, -1)
+
+    def pull_back(self, gradient: FloatArray) -> FloatArray:
+        return self._stretched(gradient * self.scale, 1)
+
+    def push_forward(self, gradient: FloatArray) -> FloatArray:
+        return self._stretched(gradient, -1) / self.scale
+
+    @property
+    def log_det(self) -> float:
+        return float(np.log(self.scale).sum() + np.log(self.stretch).sum())
+
+
+def usual_tail(dimension: int) -> float:
+    """Tails like a t with ten degrees of freedom in few dimensions, at little cost in many."""
+    return min(0.1, 0.3 / max(dimension, 1) ** 1.3)
+
+
+@dataclass(frozen=True)
+class AffineMap:
+    """``x = centre + shape(warp(u exp(tail (|u|^2 - d) / 2)))``.
+
+    The radial factor gives the tails of a t distribution with ``1 / tail`` degrees of freedom,
+    while keeping the map a smooth function of `u` alone.
+    """
+
+    centre: FloatArray
+    shape: Shape
+    warp: Warp
+    tail: float
+
+    @classmethod
+    def normal(cls, centre: FloatArray, shape: Shape) -> "AffineMap":
+        return cls(centre, shape, Warp.identity(len(centre)), usual_tail(len(centre)))
+
+    @property
+    def cost(self) -> float:
+        return 1e-7 + len(self.centre) * (6e-8 + 2e-10 * len(self.shape.stretch))
+
+    def _radial(self, square: FloatArray) -> tuple[FloatArray, FloatArray]:
+        d = len(self.centre)
+        log_factor = self.tail * (square - d - 1) / 2
+        return np.exp(log_factor), d * log_factor + np.log1p(self.tail * square)
+
+    def forward(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Points and their log density."""
+        factor, radial = self._radial(np.einsum("ij,ij->i", u, u))
+        v, warped = self.warp.forward(u * factor[:, None])
+        log_density = log_normal(u) - radial - warped - self.shape.log_det
+        return self.centre + self.shape.times(v), log_density
+
+    def log_density(self, x: FloatArray) -> FloatArray:
+        d = len(self.centre)
+        y, warped = self.warp.inverse(self.shape.solve(x - self.centre))
+        outer = np.einsum("ij,ij->i", y, y)
+        square = wrightomega(np.log(self.tail * outer) + self.tail * (d + 1)) / self.tail
+        normal = -0.5 * (square + d * np.log(2 * np.pi))
+        log_density = normal - self._radial(square)[1] - warped - self.shape.log_det
+        return np.where(np.isnan(log_density), -np.inf, log_density)
+
+    def widened(self, factor: float) -> "AffineMap":
+        return replace(self, shape=replace(self.shape, scale=self.shape.scale * factor))
+
+
+def _power(matrix: FloatArray, power: float) -> FloatArray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 1e-14 * values[-1] + 1e-300) ** power) @ vectors.T
+
+
+def fit_shape(
+    x: FloatArray, weight: FloatArray, score: FloatArray | None, guess: Shape
+) -> tuple[FloatArray, Shape]:
+    """The centre and shape of weighted draws, leaning on `guess` where they say too little.
+
+    With scores, the covariance S solves ``S Cov(score) S = Cov(x)``, which is exact for a normal
+    distribution from d + 1 draws.
+    """
+    count, d = float(1 / (weight @ weight)), x.shape[1]
+    root = np.sqrt(weight)[:, None]
+    centre = weight @ x
+    spread = root * (x - centre)
+    slope = None if score is None else root * (score - weight @ score)
+    if d > _MAX_RANK or (count < 2 * d and len(guess.stretch) < d):
+        shape = _low_rank(spread, slope, count, guess)
+    else:
+        # Work in the guess's coordinates, where a ridge means "as guessed".
+        ridge = np.eye(d) * ((d + 1 if slope is None else 0.05 * d) / count)
+        white = guess.solve(spread)
+        covariance = white.T @ white + ridge
+        if slope is None:
+            covariance /= 1 + ridge[0, 0]
+        else:
+            pulled = guess.pull_back(slope)
+            covariance = _geometric_mean(covariance, pulled.T @ pulled + ridge)
+        shape = Shape.from_factor(guess.times(_power(covariance, 0.5)).T)
+    if score is not None:
+        step = shape.pull_back(weight @ score)
+        centre = centre + shape.times(np.clip(step, -1, 1))
+    return centre, shape
+
+
+def _geometric_mean(covariance: FloatArray, precision: FloatArray) -> FloatArray:
+    root = _power(covariance, 0.5)
+    return root @ _power(root @ precision @ root, -0.5) @ root
+
+
+def _low_rank(spread: FloatArray, slope: FloatArray | None, count: float, guess: Shape) -> Shape:
+    """A diagonal fit, stretched along the few axes where the draws clearly disagree with it."""
+    scale = np.linalg.norm(spread, axis=0)
+    if slope is not None:
+        scale = np.sqrt(scale / np.linalg.norm(slope, axis=0))
+    scale = np.where(np.isfinite(scale) & (scale > 0), scale, guess.scale)
+    if slope is None:
+        return Shape.diagonal(scale)
+    spread, slope = spread / scale, slope * scale
+    # A randomised range finder for the directions in which score = -x fails most.
+    misfit = spread + slope
+    rank = min(_MAX_RANK // 4, *misfit.shape, max(1, int(count / 8)))
+    basis = misfit[:: len(misfit) // rank][:rank].T
+    for _ in range(3):
+        basis = np.linalg.qr(misfit.T @ (misfit @ basis))[0]
+    a, b, ridge = spread @ basis, slope @ basis, np.eye(rank) * 1e-6
+    variance, axes = np.linalg.eigh(_geometric_mean(a.T @ a + ridge, b.T @ b + ridge))
+    clear = np.abs(np.log(variance)) > 0.3
+    return Shape(scale, basis @ axes[:, clear], np.sqrt(variance[clear]))
+
+
+def _without_outliers(x: FloatArray, weight: FloatArray) -> FloatArray:
+    """A few draws from a Cauchy tail would set the axes. The warp alone should see them."""
+    low, high = np.quantile(x, [0.16, 0.84], axis=0, weights=weight, method="inverted_cdf")
+    inner = weight * (np.abs(x - (low + high) / 2) <= 3 * (high - low)).all(axis=1)
+    return inner / inner.sum() if inner.sum() > 0.5 else weight
+
+
+def fit_affine(
+    x: FloatArray, weight: FloatArray, score: FloatArray | None, guess: Shape
+) -> AffineMap:
+    """The map for draws whose weights sum to one."""
+    centre, shape = fit_shape(x, _without_outliers(x, weight), score, guess)
+    fitted = AffineMap.normal(centre, shape)
+    if 1 / (weight @ weight) < (30 if score is not None else 20 + 10 * len(centre)):
+        return fitted
+    pulled = None if score is None else shape.pull_back(score)
+    return replace(fitted, warp=fit_warp(shape.solve(x - centre), weight, pulled))

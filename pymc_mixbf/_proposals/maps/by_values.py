@@ -1,0 +1,92 @@
+"""Fit maps to a density from its values alone, where those are costly and may be noisy.
+
+Far from the mass, a quadratic through the highest points says where to go. Once enough points have
+weight, the maps take their moments. Every point is kept, and weighed against all the rounds.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_mixbf._backend.density import finite_or_impossible
+from pymc_mixbf._proposals.maps.affine import AffineMap, Shape, fit_shape
+from pymc_mixbf._proposals.maps.mixture import MapMixture
+from pymc_mixbf._records import FloatArray
+from pymc_mixbf._stats.points import normal_points
+from pymc_mixbf._stats.ratios import efficiency, log_mean, normalised, tempered
+
+_MOST_ROUNDS = 16
+_POINTS_PER_COEFFICIENT = 3  # of the quadratic: enough to average out noise and skewness
+_LONGEST_STEP, _WIDEST, _NARROWEST = 4.0, 2.0, 0.05  # in the spread of the points fitted to
+_MOST_MAPS = 4
+
+
+@dataclass(frozen=True)
+class ValueFit:
+    mixture: MapMixture
+    log_mass: float
+    efficiency: float  # of the last round
+
+
+def _quadratic_step(x: FloatArray, logp: FloatArray, guess: Shape) -> AffineMap:
+    """The normal density of a least-squares quadratic, kept near where there are points."""
+    centre, shape = fit_shape(x, np.full(len(x), 1 / len(x)), None, guess)
+    u, d = shape.solve(x - centre), x.shape[1]
+    i, j = np.triu_indices(d)
+    coefficients = np.linalg.lstsq(np.c_[np.ones(len(u)), u, u[:, i] * u[:, j]], logp - logp.max())[
+        0
+    ]
+    upper = np.zeros((d, d))
+    upper[i, j] = coefficients[d + 1 :]
+    curvature, axes = np.linalg.eigh(-upper - upper.T)
+    curvature = np.clip(curvature, _WIDEST**-2, None)
+    step = axes @ (coefficients[1 : d + 1] @ axes / curvature)
+    length = max(float(np.linalg.norm(step)), 1e-300)
+    # A long step is in doubt by a share of its length.
+    spread = np.maximum(curvature**-0.5, _NARROWEST * (1 + min(length, _LONGEST_STEP)))
+    centre = centre + shape.times(step * min(1, _LONGEST_STEP / length))
+    return AffineMap.normal(centre, Shape.from_factor(shape.times((axes * spread).T).T))
+
+
+def fit_by_values(
+    log_density: Callable[[FloatArray], FloatArray],
+    mixture: MapMixture,
+    size: int,
+    rng: np.random.Generator,
+) -> ValueFit:
+    """Starting from `mixture`, in rounds of `size` points. `log_density` may be an estimate."""
+    d = len(mixture.main.centre)
+    for_quadratic = _POINTS_PER_COEFFICIENT * (d + 1) * (d + 2) // 2
+    rounds, x, logp, settled = [], np.empty((0, d)), np.empty(0), 0
+    for _ in range(_MOST_ROUNDS):
+        new, log_proposal = mixture.at(normal_points(size, mixture.inputs, [rng]))
+        x, logp = np.concatenate([x, new]), np.append(logp, log_density(new))
+        achieved = efficiency(finite_or_impossible(logp[-size:] - log_proposal))
+        rounds.append(mixture)
+        log_ratio = finite_or_impossible(
+            logp - log_mean(np.array([m.log_density(x) for m in rounds]), 0)
+        )
+        effective, possible = efficiency(log_ratio) * len(x), np.isfinite(logp).sum()
+        if not possible:
+            break
+        if effective > 10 + 3 * d:
+            weight, settled = normalised(log_ratio), settled + 1
+            curved = settled >= 3 and achieved < 0.6 and effective > 40 * d * len(mixture.maps)
+            if curved and len(mixture.maps) < _MOST_MAPS:
+                mixture = mixture.grown(
+                    x, finite_or_impossible(logp - mixture.log_density(x)), weight
+                )
+            for _ in range(1 if len(mixture.maps) == 1 else 3):
+                mixture = mixture.refitted(x, weight, None)
+            if effective > 30 + 15 * d and achieved > 0.75 - 0.08 * settled:
+                break
+        elif possible >= for_quadratic:
+            highest = np.argsort(-logp)[: max(for_quadratic, min(possible, size // 2))]
+            mixture = MapMixture.of(
+                [_quadratic_step(x[highest], logp[highest], mixture.main.shape)]
+            )
+        else:  # the mass may lie beyond the points, so look further
+            weight = tempered(log_ratio, min(0.5, (10 + 3 * d) / len(x)))
+            mixture = mixture.refitted(x, weight, None).widened(1 + 0.6 / np.sqrt(d))
+    return ValueFit(mixture, float(log_mean(log_ratio)), achieved)

@@ -1,0 +1,68 @@
+"""Affine maps fitted to pilot chains, with more of them where the posterior curves."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_mixbf._proposals.explore.exploration import Exploration
+from pymc_mixbf._proposals.explore.hamiltonian import PilotChains
+from pymc_mixbf._proposals.judge import BEYOND_REACH, chain_excess
+from pymc_mixbf._proposals.kind import Fitted, Kind
+from pymc_mixbf._proposals.maps.affine import AffineMap, fit_affine
+from pymc_mixbf._proposals.maps.mixture import MapMixture
+from pymc_mixbf._proposals.maps.refit import grown, mixture_of, refined, tried, with_best_tails
+from pymc_mixbf._proposals.proposal import Sample
+from pymc_mixbf._records import FloatArray
+
+_FEW_DIMENSIONS, _FEW_MAPS = 12, 8  # beyond these, a further map seldom pays for its cost
+_MOST_ADDED = 6
+_GUIDING = 0.02  # the least efficiency at which a sample says where the posterior is
+_USABLE = 0.15  # below this efficiency, the pilot chains may not have settled
+_FAIR = 0.5  # an efficiency at which a proposal of another kind is hard to beat
+
+
+class Mixture(Kind):
+    name = "mixture"
+
+    def applies(self, known: Exploration, best: Sample | None) -> bool:
+        rivalled = best is not None and best.proposal.maps is None and best.efficiency > _FAIR
+        return not (known.target.discrete.any() or known.target.density.noisy or rivalled)
+
+    def fitting_cost(self, known: Exploration) -> float:
+        target = known.target
+        return known.pilot_cost + 3000 * target.gradient_cost + 10_000 * target.cost
+
+    def fit(self, known: Exploration) -> Fitted:
+        sample = _from_chains(known, known.pilot())
+        if sample.efficiency < _USABLE:
+            sample = _from_chains(known, known.longer_pilot())
+        known.guide = sample
+        several = known.searched and len(mixture_of(sample).maps) > 1 and known.search.modes
+        return Fitted(with_best_tails(sample, known.rng), known.search.warning if several else None)
+
+
+def _fitted_to(x: FloatArray, score: FloatArray | None, chains: PilotChains) -> AffineMap:
+    return fit_affine(x, np.full(len(x), 1 / len(x)), score, chains.kernel.shape)
+
+
+def _from_chains(known: Exploration, chains: PilotChains) -> Sample:
+    target, rng, guide, draws = known.target, known.rng, known.guide, chains.half(0)
+    if guide is not None and len(mixture_of(guide).maps) > 1 and guide.efficiency > _GUIDING:
+        sample = guide  # one map would not span its modes
+    else:
+        maps = [_fitted_to(draws.x, score, chains) for score in (draws.gradient, None)]
+        samples = [tried(target, MapMixture.of([one]), rng) for one in maps]
+        best = max([*samples, *filter(None, [guide])], key=lambda sample: sample.efficiency)
+        sample = refined(target, mixture_of(best), rng)
+    few = len(mixture_of(sample).maps) <= _FEW_MAPS
+
+    # A further map wherever a chain has settled beyond the proposal's reach.
+    for _ in range(_MOST_ADDED):
+        excess = np.median(chain_excess(sample, chains, rng), axis=0)
+        if excess.max() < BEYOND_REACH or sample.efficiency < _GUIDING:
+            break
+        added = _fitted_to(chains.x[:, int(np.argmax(excess))], None, chains).widened(1.5)
+        mixture = mixture_of(sample)
+        shares = np.append(0.7 * mixture.shares, 0.3)
+        sample = refined(target, replace(mixture, maps=(*mixture.maps, added), shares=shares), rng)
+    return grown(sample, rng) if few and target.dimension <= _FEW_DIMENSIONS else sample

@@ -1,0 +1,158 @@
+"""Fit every model, try a small batch of its proposals, and check them by a second estimate."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pymc_mixbf._errors import ModelError
+from pymc_mixbf._progress import activity, stage
+from pymc_mixbf._proposals.align import Alignment
+from pymc_mixbf._proposals.explore.starts import NoDensity
+from pymc_mixbf._records import Candidate, Component, Estimate
+from pymc_mixbf._run.arguments import stream
+from pymc_mixbf._run.goal import Goal
+from pymc_mixbf._stats.points import power_of_two
+from pymc_mixbf._stats.summary import RatioSummary
+from pymc_mixbf._workers import OutOfTime, deadline, run_all
+
+REPLICATES = 32  # the error is then itself good to an eighth
+_PILOT_SECONDS = 0.03  # nominal
+_FITTING_SHARE = 0.8  # of a time limit, at the most
+_LEAST_FITTING = (
+    2.0  # CPU seconds for all the models, so that small ones have an answer under any limit
+)
+_GO_ON = "Call extend() to go on."
+
+
+class Stage(IntEnum):
+    """Keys of the random streams."""
+
+    FIT, PROPOSE, CHECK, ALPHA, POSTERIOR, BUILD, CHAINS = range(7)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    index: int  # among the models given
+    candidate: Candidate
+    component: Component
+    pilot: RatioSummary
+    pace: float  # seconds on the clock for one of the pilot's proposals; only a time limit uses it
+    check: Estimate
+    warnings: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return self.candidate.name
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether it is flagged already, or a single proposal carries the pilot, or nearly."""
+        return bool(self.warnings) or self.pilot.ess < 2.5
+
+
+@dataclass(frozen=True)
+class Fits:
+    """The models of one comparison, as far as they have been fitted."""
+
+    candidates: tuple[Candidate, ...]
+    seed: np.random.SeedSequence
+    results: Mapping[int, Fit | str] = field(default_factory=dict)  # or why there is no fit
+    unfinished: Mapping[int, Alignment | None] = field(default_factory=dict)  # to go on from
+
+    @classmethod
+    def start(cls, candidates: Sequence[Candidate], seed: np.random.SeedSequence) -> "Fits":
+        alignments = {
+            i: None if c.fit else Alignment(c.name, c.model, stream(seed, Stage.FIT, i))
+            for i, c in enumerate(candidates)
+        }
+        return cls(tuple(candidates), seed, {}, alignments)
+
+    @property
+    def fitted(self) -> list[Fit]:
+        return [result for result in self.results.values() if isinstance(result, Fit)]
+
+    @property
+    def failures(self) -> list[str]:
+        return [result for result in self.results.values() if isinstance(result, str)]
+
+    def rng(self, stage: Stage, *key: int) -> np.random.Generator:
+        return stream(self.seed, stage, *key)
+
+    def advanced(self, cores: int, goal: Goal) -> "Fits":
+        """With the unfinished models fitted, each within its share of any time limit."""
+        if not self.unfinished:
+            return self
+        waiting, end = list(self.unfinished), goal.fraction(_FITTING_SHARE)
+        tasks = [
+            partial(self._attempt, i, end, min(1.0, cores / (len(waiting) - k)))
+            for k, i in enumerate(waiting)
+        ]
+        results, unfinished = dict(self.results), {}
+        for i, (result, finished) in zip(waiting, run_all(tasks, cores), strict=True):
+            results[i] = result
+            if not finished:
+                unfinished[i] = self.unfinished[i]
+        fits = replace(self, results=dict(sorted(results.items())), unfinished=unfinished)
+        if not fits.fitted and not unfinished:
+            raise ModelError("\n".join(fits.failures))
+        return fits
+
+    def _attempt(self, index: int, goal: Goal, share: float) -> tuple[Fit | str, bool]:
+        """The fit or why there is none, and whether that is final. One failure spares the others."""
+        name = self.candidates[index].name
+        try:
+            with activity(repr(name), "Fitting"):
+                return self._fit(index, goal.fraction(share))
+        except (ModelError, MemoryError):
+            raise
+        except NoDensity as error:
+            return f"Model {name!r} has no estimate: {error}", True
+        except Exception as error:
+            return (
+                f"Model {name!r} has no estimate: fitting it raised {type(error).__name__}: "
+                f"{error}. Check that pm.sample can sample it."
+            ), True
+
+    def _fit(self, index: int, goal: Goal) -> tuple[Fit | str, bool]:
+        candidate, alignment = self.candidates[index], self.unfinished[index]
+        component: Any = None
+        fit, rng = None, self.rng(Stage.CHECK, index)
+        try:
+            with deadline(goal.seconds_left, _LEAST_FITTING / len(self.candidates)):
+                if alignment is not None:
+                    alignment.advance()
+                    component = alignment.component
+                elif candidate.fit is not None:
+                    component = candidate.fit(self.rng(Stage.FIT, index))
+                fit = _piloted(index, candidate, component, rng)
+                stage("Cross-checking")
+                return replace(fit, check=component.cross_check(fit.pilot.estimate, rng)), True
+        except OutOfTime:
+            component = component or (alignment and alignment.component)
+        if component is None:
+            return (
+                f"Model {candidate.name!r} has no estimate: the time ran out in fitting it. {_GO_ON}",
+                False,
+            )
+        fit = fit or _piloted(index, candidate, component, rng)
+        warning = f"Model {candidate.name!r}: the time ran out before its fit was checked. {_GO_ON}"
+        return replace(fit, warnings=(warning,)), False
+
+
+def _piloted(
+    index: int, candidate: Candidate, component: Component, rng: np.random.Generator
+) -> Fit:
+    least = max(2, component.group)
+    size = power_of_two(_PILOT_SECONDS / REPLICATES / component.cost, least, 256)
+    started = time.monotonic()
+    pilot = RatioSummary.of(component.propose(size, rng.spawn(REPLICATES)))
+    pace = (time.monotonic() - started) / pilot.count
+    if np.isnan(pilot.estimate.value):
+        raise NoDensity("its density was zero at every proposal. Check the model's support.")
+    warnings = tuple(f"Model {candidate.name!r}: {message}" for message in component.warnings)
+    return Fit(index, candidate, component, pilot, pace, Estimate(np.nan, np.nan), warnings)

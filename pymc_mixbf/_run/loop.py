@@ -1,0 +1,126 @@
+"""The one run loop: fit what is unfitted, sample in rounds until the goal is met, read the trace."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_mixbf._hypermodel.evidence import read_trace
+from pymc_mixbf._hypermodel.trace import model_group
+from pymc_mixbf._progress import listed, showing
+from pymc_mixbf._proposals.component import AlignedModel
+from pymc_mixbf._records import Groups, Options, Outcome
+from pymc_mixbf._run.arguments import extension
+from pymc_mixbf._run.fit import Fit, Fits, Stage
+from pymc_mixbf._run.goal import Goal
+from pymc_mixbf._run.independence import Batches
+from pymc_mixbf._run.markov import Chains
+from pymc_mixbf._run.sampler import Draws, Sampler
+from pymc_mixbf._workers import OutOfTime, deadline, one_blas_thread
+
+_MOST_POSTERIOR_DRAWS = 10_000  # in each chain; `draws` beyond that are for the Bayes factor
+
+
+@dataclass(frozen=True)
+class Run:
+    fits: Fits
+    options: Options
+    sampler: Sampler | None = None  # None while no model has been fitted
+
+    def towards(self, goal: Goal, extra: int | None = 0) -> "Run":
+        """`extra` draws come first, whatever the goal. None is three times the work done."""
+        fits = self.fits.advanced(self.options.cores, goal)
+        if not fits.fitted:
+            return replace(self, fits=fits)
+        same = self.sampler is not None and fits is self.fits
+        sampler = self.sampler if self.sampler is not None and same else self._sampler_for(fits)
+        with suppress(OutOfTime), deadline(goal.seconds_left), one_blas_thread():
+            if extra or (extra is None and same):
+                sampler = sampler.extended(extra, self.options)
+            while goal.is_set or not same:
+                evidence = read_trace(_with_models(fits, sampler.draws(final=False))).evidence
+                if (following := sampler.next_round(goal, evidence, self.options)) is None:
+                    break
+                sampler = following
+        return Run(fits, self.options, sampler)
+
+    def _sampler_for(self, fits: Fits) -> Sampler:
+        options = self.options
+        batched = (
+            options.align and options.step is None and options.sampler in ("auto", "independence")
+        )
+        if batched or len(fits.fitted) < 2:
+            return Batches.start(fits, options, self.sampler)
+        return Chains(fits, options)
+
+    def outcome(self, goal: Goal) -> Outcome:
+        draws = Draws({}, []) if self.sampler is None else self.sampler.draws(final=True)
+        groups = _with_models(self.fits, draws)
+        if goal.is_set:
+            groups = _with_models(self.fits, draws, goal.notes(read_trace(groups).evidence))
+        posteriors = {fit.name: partial(self._posterior, fit) for fit in self.fits.fitted}
+        return replace(read_trace(groups), posteriors=posteriors, extend=self._extend)
+
+    def _extend(self, *, progressbar: bool, **arguments: Any) -> Outcome:
+        draws, goal = extension(**arguments)
+        with showing(progressbar):
+            return self.towards(goal, 0 if draws is None and goal.is_set else draws).outcome(goal)
+
+    def _posterior(self, fit: Fit) -> Groups:
+        shape = self.options.chains, min(self.options.draws, _MOST_POSTERIOR_DRAWS)
+        with one_blas_thread():
+            groups = fit.component.posterior(*shape, self.fits.rng(Stage.POSTERIOR, fit.index))
+        return groups if fit.candidate.present is None else fit.candidate.present(groups)
+
+
+def _with_models(fits: Fits, draws: Draws, notes: Sequence[str] = ()) -> Groups:
+    """The sampler's groups, and the one that says what the models are."""
+    fitted, candidates = fits.fitted, fits.candidates
+    masses = [fit.candidate.log_prior_mass for fit in fitted]
+    aligned = [fit.component if isinstance(fit.component, AlignedModel) else None for fit in fitted]
+    columns = {
+        "alignment": [""] * len(fitted),
+        **draws.columns,
+        "check_log_marginal": [
+            c.value - m.value for c, m in zip(draws.checks, masses, strict=True)
+        ],
+        "check_mcse": [check.error for check in draws.checks],
+        "log_prior_mass": [mass.value for mass in masses],
+        "log_prior_mass_mcse": [mass.error for mass in masses],
+        "backend": [model.whole.density.backend if model else "own" for model in aligned],
+        "tried": [model.tried if model else "" for model in aligned],
+    }
+    blanks = {"alignment": "failed", "backend": "", "tried": ""}
+    table = xr.Dataset(
+        {
+            key: ("model", np.array(x, object if key in blanks else None))
+            for key, x in columns.items()
+        },
+        {"model": np.array([fit.name for fit in fitted], object)},
+    ).reindex(model=np.array([c.name for c in candidates], object), fill_value=blanks)
+    warnings = [
+        *fits.failures,
+        *_gathered([(c.name, message) for c in candidates for message in c.warnings]),
+        *(message for fit in fitted for message in fit.warnings),
+        *draws.warnings,
+    ]
+    notes = [*_gathered([(c.name, note) for c in candidates for note in c.notes]), *notes]
+    absolute = not any(candidate.improper for candidate in candidates)
+    return draws.groups | {"models": model_group(table, absolute, warnings, notes)}
+
+
+def _gathered(messages: Sequence[tuple[str, str]]) -> list[str]:
+    """Each message once, naming the models that it is about unless it does so itself."""
+    about: dict[str, list[str]] = {}
+    for name, message in messages:
+        about.setdefault(message, []).append(name)
+    return [
+        message
+        if all(repr(name) in message for name in names)
+        else f"Model{'s' * (len(names) > 1)} {listed(names)}: {message}"
+        for message, names in about.items()
+    ]

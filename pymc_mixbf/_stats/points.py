@@ -1,0 +1,58 @@
+"""Standard normal points that fill their space evenly."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from pymc_mixbf._records import FloatArray
+
+_SOBOL_DIMENSIONS = 48  # beyond these, Sobol points are no better than random ones and cost more
+
+
+def normal_points(size: int, dimension: int, rngs: Sequence[np.random.Generator]) -> FloatArray:
+    """`size` (a power of two) scrambled Sobol points from each generator, one after another."""
+    even = min(dimension, _SOBOL_DIMENSIONS) if size >= 4 else 0
+    points = np.empty((len(rngs), size, dimension))
+    for block, rng in zip(points, rngs, strict=True):
+        if even:
+            bits = size.bit_length() + 7
+            cells = qmc.Sobol(even, bits=bits, rng=rng).random_base2(size.bit_length() - 1)
+            # Uniform within each cell, so that the tails are neither cut off nor hit exactly.
+            uniform = cells + rng.random(cells.shape) * 2.0**-bits
+            block[:, :even] = ndtri(np.clip(uniform, 1e-300, 1 - 2.0**-53))
+        block[:, even:] = rng.standard_normal((size, dimension - even))
+    return points.reshape(len(rngs) * size, dimension)
+
+
+def antithetic_points(size: int, dimension: int, rngs: Sequence[np.random.Generator]) -> FloatArray:
+    """As `normal_points`, in neighbouring pairs u and -u, over which skewness cancels."""
+    if size == 1:
+        return normal_points(size, dimension, rngs)
+    half = normal_points(size // 2, dimension, rngs)
+    return np.stack([half, -half], axis=1).reshape(2 * len(half), dimension)
+
+
+def log_normal(u: FloatArray) -> FloatArray:
+    return -0.5 * (np.einsum("...i,...i->...", u, u) + u.shape[-1] * np.log(2 * np.pi))
+
+
+def power_of_two(wanted: float, least: float, most: float) -> int:
+    """The power of two nearest to `wanted`, once that is brought within the bounds."""
+    return int(2 ** np.round(np.log2(max(1, least, min(wanted, most)))))
+
+
+@cache
+def lattice(size: int, dimension: int) -> FloatArray:
+    """Korobov's lattice in the unit cube. Shifted at random, it suits smooth periodic integrands."""
+
+    def points(multiplier: int) -> FloatArray:
+        generator = [pow(multiplier, power, size) for power in range(dimension)]
+        return np.outer(np.arange(size), generator) % size / size
+
+    def worst_error(x: FloatArray) -> float:
+        return float(np.prod(1 + 2 * np.pi**2 * (x * x - x + 1 / 6), axis=1).mean())
+
+    return min(map(points, range(1, size // 2 + 1, 2)), key=worst_error)

@@ -1,0 +1,64 @@
+"""A density as a sum over blocks of coordinates that are independent given the others."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pymc_mixbf._records import FloatArray, IntArray
+from pymc_mixbf._targets.sparsity import dependence, nudging
+from pymc_mixbf._targets.target import Target
+
+_REACH = np.array([1.0, 2.0, 4.0, 8.0])  # standard deviations at which the sum is checked
+
+
+@dataclass(frozen=True)
+class Blocks:
+    totals: sparse.csr_array  # by (term, block), with a last column for the terms of no block
+
+    @classmethod
+    def of(
+        cls,
+        target: Target,
+        x: FloatArray,
+        scale: FloatArray,
+        block_of: IntArray,
+        rng: np.random.Generator,
+    ) -> "Blocks | None":
+        """Near the point `x`. `block_of` is -1 outside them. None if they are not independent."""
+        moves, terms = nudging(target.terms, x, scale)
+        count = block_of.max() + 1
+        pattern, shared = dependence(
+            lambda marked: moves(marked[:, block_of] & (block_of >= 0)), terms, count, 1
+        )
+        if shared.any():
+            return None
+        rest = sparse.csr_array(1 - pattern.sum(axis=1)[:, None])
+        blocks = cls(sparse.hstack([pattern, rest], format="csr", dtype=float))
+        return blocks if blocks._are_independent(target, x, scale, block_of, rng) else None
+
+    def logp(self, target: Target, x: FloatArray) -> FloatArray:
+        """The log density of each block and of the rest, along the last axis."""
+        terms = target.terms(x.reshape(-1, x.shape[-1]))
+        return (self.totals.T @ terms.T).T.reshape(*x.shape[:-1], -1)
+
+    def _are_independent(
+        self,
+        target: Target,
+        x: FloatArray,
+        scale: FloatArray,
+        block_of: IntArray,
+        rng: np.random.Generator,
+    ) -> bool:
+        """Whether moving half of the blocks far leaves the others alone, and all add up.
+
+        A threshold may couple blocks far from `x`, and PyMC makes every element of a term impossible
+        if one has an invalid parameter.
+        """
+        moved = rng.random((2 * len(_REACH), block_of.max() + 1)) < 0.5
+        moved = np.pad(np.concatenate([moved, ~moved]), [(0, 0), (0, 1)])
+        noise = rng.standard_normal((len(moved), len(x))) * np.resize(_REACH, len(moved))[:, None]
+        points = np.vstack([x, x + moved[:, block_of] * noise * scale])
+        parts, whole = self.logp(target, points), target.logp(points)
+        alone = np.isclose(parts[1:], parts[0], rtol=1e-9, atol=1e-9) | moved
+        return bool(alone.all() and np.allclose(parts.sum(axis=1), whole, rtol=1e-9, atol=1e-6))

@@ -1,0 +1,115 @@
+"""Signs that a density, as floating point evaluates it, is not the one that was meant."""
+
+import numpy as np
+from pytensor.graph.traversal import ancestors, toposort
+
+from pymc_mixbf._backend.density import EXTREME
+from pymc_mixbf._backend.tracing.indexing import strict_indexing
+from pymc_mixbf._errors import ModelError
+from pymc_mixbf._records import BoolArray, FloatArray
+from pymc_mixbf._targets.model import ModelTarget
+
+_ENDLESS, _ENDLESS_SHARE = 1e50, 0.05  # no proper posterior has so many points so far out
+_UNDEFINED_SHARE = 0.02  # fewer NaNs may be overflow in the proposal's far tails
+_NEGLIGIBLE = 20.0  # log density below the posterior's typical one
+_STILL_FLAT = 2.0  # change in log density, over a fifth of the way back from an extreme point
+_HALVINGS = 16
+
+
+def check_indices(name: str, target: ModelTarget, x: FloatArray) -> None:
+    """Refuse a model that indexes out of range at one of the points `x` that is possible."""
+    layout, free = target.layout, target.model.free_RVs
+    indexing = [n for n in toposort([target.density.total]) if "Subtensor" in type(n.op).__name__]
+    first = [1 + ("Inc" in type(node.op).__name__) for node in indexing]
+    used = set(ancestors([i for n, k in zip(indexing, first, strict=True) for i in n.inputs[k:]]))
+    names = [rv.name for rv, v in zip(free, layout.variables, strict=True) if v in used]
+    if not names and not target.discrete.any():
+        return
+    x = x[np.isfinite(target.logp(x))]
+    try:
+        with strict_indexing():
+            target.logp(x)
+    except IndexError as error:
+        names = names or [variable.name for variable in target.variables if variable.discrete]
+        raise ModelError(
+            f"In model {name!r}, {error}, at a value of {', '.join(map(repr, names))} that the "
+            "prior allows. Narrow the prior to the range of what it indexes, which starts at 0."
+        ) from None
+
+
+def density_warnings(target: ModelTarget, x: FloatArray, typical: FloatArray) -> list[str]:
+    """From proposed points `x`, and one `typical` of the posterior."""
+    logp = target.density.raw_logp(x)
+    possible = x[np.isfinite(logp)]
+    return (
+        _endless(target, possible)
+        or _overflowing(target, possible)
+        or _infinite(target, typical)
+        or _undefined(logp)
+    )
+
+
+def _name(target: ModelTarget, marked: BoolArray) -> str:
+    """The variable with the coordinate that is marked in most rows."""
+    return target.variables[target.variable_of[marked.sum(axis=0).argmax()]].name
+
+
+def _endless(target: ModelTarget, x: FloatArray) -> list[str]:
+    far = np.abs(x) > _ENDLESS
+    if far.any(axis=1).sum() <= _ENDLESS_SHARE * len(x):
+        return []
+    return [
+        f"the posterior of {_name(target, far)!r} has no end, so it seems to be improper and the "
+        "Bayes factor undefined. Give the variable a proper prior."
+    ]
+
+
+def _undefined(logp: FloatArray) -> list[str]:
+    share = np.isnan(logp).mean()
+    if share < _UNDEFINED_SHARE:
+        return []
+    return [
+        f"the density is NaN at {share:.0%} of the points near its posterior, which were "
+        "counted as impossible. Look for a log or root of a negative number, and constrain "
+        "the variable or return -inf there."
+    ]
+
+
+def _infinite(target: ModelTarget, typical: FloatArray) -> list[str]:
+    """+inf is harmless overflow only if the density has died out on the way there."""
+    if not target.density.infinite:
+        return []
+    outer = np.array(target.density.infinite)
+    inner = np.tile(typical, (len(outer), 1))
+    for _ in range(_HALVINGS):
+        middle = (inner + outer) / 2
+        middle[:, target.discrete] = np.round(middle[:, target.discrete])
+        finite = np.isfinite(target.density.raw_logp(middle))[:, None]
+        inner, outer = np.where(finite, middle, inner), np.where(finite, outer, middle)
+    at_edge = np.isposinf(target.density.raw_logp(outer))
+    if not (target.logp(inner)[at_edge] > target.logp(typical[None]) - _NEGLIGIBLE).any():
+        return []
+    return [
+        "the density is infinite at points next to its posterior, so the marginal likelihood may "
+        "be too. Look for an overflow, a log of zero or a division by zero."
+    ]
+
+
+def _overflowing(target: ModelTarget, x: FloatArray) -> list[str]:
+    """Whether the posterior runs on to where a transform rounds onto its variable's bound."""
+    flat = np.ptp(target.prior, axis=0) == 0  # which users often pass through exp themselves
+    extreme = (np.abs(x) > EXTREME) & (target.constrained | flat) & ~target.discrete
+    rows = np.flatnonzero(extreme.any(axis=1))[:256]
+    if not len(rows):
+        return []
+    inwards, here, further = (
+        target.logp(np.where(extreme, factor * x, x)[rows]) for factor in (0.8, 1.0, 1.5)
+    )
+    cut = np.isinf(further) & (np.abs(inwards - here) < _STILL_FLAT)
+    if not cut.any():
+        return []
+    return [
+        f"part of the posterior of {_name(target, extreme[rows[cut]])!r} is closer to a bound "
+        "than floating point can tell, and was not counted. Use a proper prior with less mass "
+        "there: Gamma(0.001, 0.001), for one, has half of its own below 1e-300."
+    ]

@@ -1,0 +1,61 @@
+"""The range of values over which each discrete coordinate is summed."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_mixbf._records import FloatArray, IntArray
+from pymc_mixbf._targets.model import ModelTarget
+
+_NEGLIGIBLE = -25.0  # log of a value's mass over that of the value drawn: far below any MCSE
+_LADDER = 2.0 ** np.arange(24)  # distances beyond an end at which mass is looked for
+
+
+@dataclass(frozen=True)
+class Window:
+    """The least and greatest value that is summed over, for each discrete coordinate."""
+
+    low: FloatArray
+    high: FloatArray
+
+    @classmethod
+    def of_prior(cls, target: ModelTarget) -> "Window":
+        values = np.vstack([target.layout.start, target.prior])[:, target.discrete]
+        return cls(np.nanmin(values, axis=0), np.nanmax(values, axis=0))
+
+    def widened(self, target: ModelTarget, x: FloatArray, margin: float = 0.0) -> "Window":
+        """Until the values outside have no mass worth having at the posterior draws `x`."""
+        ends, logp = np.array([self.low, self.high]), target.logp(x)
+        # Probing thousands of labels is slow, and needless once all their values are inside.
+        probed = np.flatnonzero((ends[0] != 0) | (ends[1] + 1 != _categories(target)))
+        for i, j in zip(probed, np.flatnonzero(target.discrete)[probed], strict=True):
+            for side, sign in enumerate((-1, 1)):
+                ladder = _LADDER[:1]
+                while ends[1, i] - ends[0, i] < _LADDER[-1]:
+                    points = np.repeat(x[None], len(ladder), axis=0)
+                    points[..., j] = ends[side, i] + sign * ladder[:, None]
+                    outside = target.logp(points.reshape(-1, x.shape[1])).reshape(len(ladder), -1)
+                    mass = (outside - logp).max(axis=1) + np.log(ladder) + margin
+                    if len(ladder) == 1 and mass[0] > -np.inf:
+                        ladder = _LADDER
+                    elif (mass > _NEGLIGIBLE).any():
+                        ends[side, i] += sign * ladder[mass > _NEGLIGIBLE].max()
+                    else:
+                        break
+        return Window(*ends)
+
+    def covers(self, other: "Window") -> bool:
+        return bool((self.low <= other.low).all() and (self.high >= other.high).all())
+
+
+def _categories(target: ModelTarget) -> IntArray:
+    """How many values each discrete coordinate has if it is a label, and otherwise 0."""
+
+    def count(rv: Any) -> int:
+        if isinstance(rv.owner.op, pm.Categorical):
+            return rv.owner.inputs[-1].type.shape[-1] or 0
+        return 2 * isinstance(rv.owner.op, pm.Bernoulli)
+
+    return target.layout.each([count(rv) for rv in target.model.free_RVs], int)[target.discrete]

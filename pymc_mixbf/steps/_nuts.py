@@ -1,0 +1,132 @@
+"""NUTS by nutpie, on any function of a flat position."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import nutpie
+import pymc as pm
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from pymc_mixbf._backend import stabilise
+from pymc_mixbf._backend.compiled import Compiled
+from pymc_mixbf._backend.graphs import gradients, substitute
+from pymc_mixbf._backend.layout import Layout
+from pymc_mixbf._compat import trace_groups
+from pymc_mixbf._hypermodel.aligned import Aligned
+from pymc_mixbf._hypermodel.assembly import starting_point
+from pymc_mixbf._records import Chain, FloatArray, Tick
+
+_STATS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "step_size": "step_size",
+    "depth": "tree_depth",
+    "n_steps": "n_steps",
+    "mean_tree_accept": "acceptance_rate",
+}
+_POLL_SECONDS = 0.05
+_GRADIENTS_PER_DRAW = 5  # on a posterior near the standard normal
+
+
+class _NotFinite(Exception):
+    """nutpie counts this as a divergence, or tries another starting point."""
+
+    is_recoverable = True
+
+
+@dataclass(frozen=True)
+class Nuts:
+    """A `ChainSampler`, whose one value is the position."""
+
+    logp_and_gradient: Callable[[FloatArray], tuple[float, FloatArray]]
+    start: Callable[[int, np.random.Generator], FloatArray]  # from the chain's index
+    target_accept: float
+
+    def __call__(
+        self, index: int, tune: int, draws: int, rng: np.random.Generator, tick: Tick
+    ) -> Chain:
+        size, function, done = len(self.start(index, rng)), self.logp_and_gradient, []
+
+        def logp(position: FloatArray) -> tuple[float, FloatArray]:
+            with np.errstate(all="ignore"):
+                result = function(position)
+            if not -np.inf < result[0] < np.inf:
+                raise _NotFinite
+            return result
+
+        def record(position: FloatArray) -> dict[str, FloatArray]:
+            done.append(None)
+            return {"position": np.array(position)}
+
+        target = from_pyfunc(
+            size,
+            lambda: logp,
+            lambda *seeds: record,
+            [np.dtype("float64")],
+            [(size,)],
+            ["position"],
+            make_initial_point_fn=lambda seed: self.start(index, np.random.default_rng(seed)),
+        )
+        sampler = nutpie.sample(
+            target,
+            draws=draws,
+            tune=max(tune, 1),
+            chains=1,
+            cores=1,
+            seed=int(rng.integers(2**62)),
+            save_warmup=False,
+            progress_bar=False,
+            blocking=False,
+            target_accept=self.target_accept,
+        )
+        groups = None
+        try:
+            while groups is None:
+                with suppress(TimeoutError):
+                    groups = trace_groups(sampler.wait(timeout=_POLL_SECONDS))
+                tick(count := len(done))
+                del done[:count]
+        finally:
+            if groups is None:
+                sampler.cancel()
+        stats = {new: groups["sample_stats"][old].to_numpy()[0] for old, new in _STATS.items()}
+        return {"position": groups["posterior"]["position"].to_numpy()[0]}, stats
+
+
+def aligned_nuts(aligned: Aligned, iterations: int) -> Nuts:
+    """Each model is compiled alone, without its map, so that the caches serve a later run."""
+    for model in aligned.models:
+        if model.dimension:
+            gradients = _GRADIENTS_PER_DRAW * iterations * len(model.transport.mixture.maps)
+            model.target.plan(gradients, gradients, gradient=True)
+    aligned.logp_and_gradient(np.zeros(aligned.dimension))  # compiles here, not in each worker
+    return Nuts(
+        aligned.logp_and_gradient, lambda _, rng: rng.standard_normal(aligned.dimension), 0.8
+    )
+
+
+def pymc_nuts(model: pm.Model) -> tuple[Nuts, Layout]:
+    """On all the variables of a hypermodel, with where each sits in the position."""
+    example = starting_point(model, 0, np.random.default_rng(0))
+    layout = Layout(model.value_vars, [example[value.name] for value in model.value_vars])
+    (logp,) = stabilise(substitute([model.logp()], {}))
+    outputs = [logp, *gradients(logp, layout.variables)]
+    compiled = Compiled(layout, outputs, [1, *layout.sizes], cost=1e-5)
+
+    def start(index: int, rng: np.random.Generator) -> FloatArray:
+        point = starting_point(model, index, rng)
+        flat = layout.flatten([point[value.name] for value in layout.variables], 1)[0]
+        # A gradient of exactly zero would leave nutpie with no first mass matrix.
+        return flat + 1e-3 * rng.standard_normal(len(flat))
+
+    # Idle parameters range far more widely than current ones, which needs shorter steps.
+    return Nuts(partial(_at_point, compiled), start, 0.95), layout
+
+
+def _at_point(compiled: Compiled, position: FloatArray) -> tuple[float, FloatArray]:
+    (flat,) = compiled.at_point(np.array(position))
+    return (flat[0] if np.isfinite(flat.sum()) else np.nan), flat[1:].copy()
