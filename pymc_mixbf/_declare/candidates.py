@@ -14,7 +14,7 @@ from pymc_mixbf._declare.forms import Built, build, name_models
 from pymc_mixbf._declare.graphs import fixed_arrays
 from pymc_mixbf._declare.markers import is_missing_data, role
 from pymc_mixbf._declare.mass import prior_mass
-from pymc_mixbf._declare.observations import describe_data, imputed_arrays
+from pymc_mixbf._declare.observations import describe_data, fixed_totals, imputed_arrays
 from pymc_mixbf._declare.private import PrivateModel, private_copy
 from pymc_mixbf._declare.probe import Probe
 from pymc_mixbf._declare.same_data import Seen, check_same_data
@@ -53,10 +53,7 @@ def declare(
         for probe in probes:
             seen[probe.name] = _seen(probe, made[probe.name])
     unmatched = check_same_data(list(seen.values()), refuse=check_data)
-    return [
-        replace(c, notes=(*c.notes, unmatched[c.name])) if c.name in unmatched else c
-        for c in candidates
-    ]
+    return [replace(c, notes=(*c.notes, *unmatched[c.name])) for c in candidates]
 
 
 def _probed(name: str, model: PrivateModel, earlier: tuple[str, ...]) -> tuple[Probe, list[str]]:
@@ -68,7 +65,10 @@ def _probed(name: str, model: PrivateModel, earlier: tuple[str, ...]) -> tuple[P
 def _candidate(probe: Probe, notes: list[str], shared: tuple[str, ...]) -> Candidate:
     model = probe.model
     mass = prior_mass(probe, shared)
-    if plain := [potential for potential in model.potentials if role(potential) is None]:
+    doubted = mass.constraints.names if mass.constraints else ()
+    if mass.constraints:
+        mass.warnings.append(mass.constraints.warning(probe.name))
+    if plain := [p for p in model.potentials if role(p) is None and p.name not in doubted]:
         notes.append(
             f"The Potential {probe.label(*plain)} counts as likelihood, so it must keep every "
             "constant. If it is part of the prior, declare it with prior_potential."
@@ -90,7 +90,8 @@ def _candidate(probe: Probe, notes: list[str], shared: tuple[str, ...]) -> Candi
 def _seen(probe: Probe, candidate: Candidate) -> Seen:
     plain = (f"the Potential '{p.name}'" for p in probe.model.potentials if role(p) is None)
     opaque, imputed = _opaque_part(probe), imputed_arrays(probe)
-    return Seen(probe.name, candidate.observations, opaque, imputed, next(plain, None))
+    totals = fixed_totals(probe)
+    return Seen(probe.name, candidate.observations, opaque, imputed, next(plain, None), totals)
 
 
 def _opaque_part(probe: Probe) -> str | None:

@@ -23,6 +23,7 @@ from pymc_mixbf._declare.graphs import (
 )
 from pymc_mixbf._declare.markers import is_missing_data, role
 from pymc_mixbf._declare.mass.catalogue import is_custom
+from pymc_mixbf._declare.private import PrivateModel
 from pymc_mixbf._declare.probe import Points, Probe, rows
 from pymc_mixbf._errors import ModelError
 
@@ -90,7 +91,7 @@ def _check_whole_data(subject: str, variable: Variable, model: pm.Model) -> None
             )
 
 
-def probe_density(name: str, model: pm.Model) -> tuple[Probe, list[str]]:
+def probe_density(name: str, model: PrivateModel) -> tuple[Probe, list[str]]:
     """Evaluate the density at a few points. Returns the means to do it again, and notes."""
     try:
         probe = Probe(name, model)
@@ -177,7 +178,13 @@ def _check_values(probe: Probe) -> list[str]:
     for (owner, term), values, counts in zip(probe.terms.items(), every, allowed, strict=True):
         undefined = np.isnan(values) & counts
         if np.isfinite(values).any():
-            if undefined[: len(scales)].any() and undefined[len(scales) :].mean() > 0.05:
+            # In one of PyMC's own densities the cause is a parameter, which is then restricted.
+            written = owner in probe.model.potentials or is_custom(owner, probe.model)
+            if (
+                written
+                and undefined[: len(scales)].any()
+                and undefined[len(scales) :].mean() > 0.05
+            ):
                 notes.append(
                     f"{_describe(probe, owner)} is NaN on part of the prior's range, and counts "
                     "as zero there. Restrict the prior if that is not meant."

@@ -176,7 +176,7 @@ def prior_potential(name: str, term: Any) -> Variable:
 
 
 def is_missing_data(rv: Variable) -> bool:
-    return isinstance(rv.owner.op, FlatMeasureRV)
+    return rv.owner is not None and isinstance(rv.owner.op, FlatMeasureRV)
 
 
 def role(potential: Variable) -> str | None:

@@ -1,5 +1,6 @@
 """Find the numbers that a model's likelihood is a density of."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_mixbf._backend import BatchFunction, evaluate
 from pymc_mixbf._declare.counts import require_whole_numbers
-from pymc_mixbf._declare.graphs import is_discrete, op_name, random_op
+from pymc_mixbf._declare.graphs import is_discrete, op_name, random_op, value_ancestors
 from pymc_mixbf._declare.mass.catalogue import components, default_transform, is_known
 from pymc_mixbf._declare.probe import Probe
 from pymc_mixbf._errors import ModelError
@@ -30,9 +31,31 @@ def _readings(probe: Probe, rv: Variable) -> list[list[Observations]]:
     # A CustomDist is of floats unless it is told otherwise, even if its density is of counts.
     if _may_be_counts(probe, rv) and np.all(values % 1 == 0):
         return [found, [replace(o, discrete=True) for o in found]]
-    if isinstance(random_op(rv), pm.Multinomial | pm.DirichletMultinomial):
+    if _has_total(probe, rv):
         return [found, _observations(probe, rv, values[..., :-1])]  # the total fixes the last
     return [found]
+
+
+def _has_total(probe: Probe, rv: Variable) -> bool:
+    """Whether the variable is of counts that add up to a parameter, or a mixture of such."""
+    parts = components(rv, probe.model.basic_RVs)
+    return any(isinstance(p.op, pm.Multinomial | pm.DirichletMultinomial) for p in parts)
+
+
+def fixed_totals(probe: Probe) -> dict[str, int]:
+    """How many totals each observed variable takes as given, if any."""
+    totals = {}
+    for rv in probe.model.observed_RVs:
+        if _has_total(probe, rv) and not _total_is_random(probe, rv):
+            totals[rv.name] = math.prod(_values(probe, rv).shape[:-1])
+    return totals
+
+
+def _total_is_random(probe: Probe, rv: Variable) -> bool:
+    if not isinstance(random_op(rv), pm.Multinomial | pm.DirichletMultinomial):
+        return False
+    total = rv.owner.inputs[-2]
+    return not set(probe.model.basic_RVs).isdisjoint(value_ancestors([total]))
 
 
 def _may_be_counts(probe: Probe, rv: Variable) -> bool:

@@ -1,9 +1,11 @@
 """A copy of the user's model that later changes to theirs cannot reach."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable, clone_get_equiv
 from pytensor.graph.traversal import graph_inputs
@@ -22,6 +24,11 @@ class PrivateModel(pm.Model):
     """Remembers its log-density terms, which take longer to derive than to check."""
 
     _remembered: tuple[list[Variable], list[Variable]] = ([], [])
+    _invalid: Mapping[Variable, Variable] = {}
+
+    def define_as_zero(self, owner: Variable, where: Variable) -> None:
+        """Make a term -inf, in place of NaN, where a graph of value variables is true."""
+        self._invalid = {**self._invalid, owner: where}
 
     def logp(self, vars: Any = None, jacobian: bool = True, sum: bool = True) -> Any:
         if vars is not None or not jacobian or sum:
@@ -29,7 +36,13 @@ class PrivateModel(pm.Model):
         key = [*self.value_vars, *self.observed_RVs, *self.potentials]
         if key != self._remembered[0]:
             self._remembered = key, log_density_terms(self)
-        terms = self._remembered[1]
+        owners = [*self.free_RVs, *self.observed_RVs, *self.potentials]
+        terms = [
+            pt.switch(self._invalid[owner] & pt.isnan(term), -np.inf, term)
+            if owner in self._invalid
+            else term
+            for owner, term in zip(owners, self._remembered[1], strict=True)
+        ]
         copies = _cloned(terms, {})  # the caller may rewrite them in place
         return [copies[term] for term in terms]
 

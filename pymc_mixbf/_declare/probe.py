@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_mixbf._backend import BatchFunction, initial_point, prior_draws
 from pymc_mixbf._declare.graphs import is_discrete, value_ancestors
+from pymc_mixbf._declare.private import PrivateModel
 
 Points = dict[Variable, Any]  # by value variable; the first axis runs over the points
 _SEED = 1411_7888
@@ -28,7 +30,7 @@ def rows(points: Points, index: Any) -> Points:
 class Probe:
     """A model, with its initial point and the term of the density for each of its variables."""
 
-    def __init__(self, name: str, model: pm.Model) -> None:
+    def __init__(self, name: str, model: PrivateModel) -> None:
         self.name, self.model = name, model
         self._find_start()
         for rv in model.free_RVs:
@@ -53,6 +55,19 @@ class Probe:
         model = self.model
         owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
         return dict(zip(owners, model.logp(sum=False), strict=True))
+
+    def add_potential(self, name: str, term: Variable) -> Variable:
+        """Add a graph of value variables to the model's density."""
+        model, rvs = self.model, {}
+        for rv in model.free_RVs:
+            transform = model.rvs_to_transforms[rv]
+            free = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+            rvs[self.value(rv)] = self.value(rv).type.filter_variable(free)
+        while name in model.named_vars:
+            name += "_"
+        potential = pm.Potential(name, graph_replace(term, rvs, strict=False), model=model)
+        self.terms[potential] = term
+        return potential
 
     def label(self, *variables: Variable) -> str:
         return ", ".join(f"'{v.name}'" for v in variables) + f" in model '{self.name}'"

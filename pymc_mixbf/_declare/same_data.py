@@ -21,17 +21,18 @@ class Seen:
     opaque: str | None = None  # a part of the likelihood that may hold more data
     imputed: Mapping[str, FloatArray] = field(default_factory=dict)
     potential: str | None = None  # any Potential in the likelihood: it may be for censored values
+    totals: Mapping[str, int] = field(default_factory=dict)  # how many each variable is given
 
 
-def check_same_data(models: Sequence[Seen], *, refuse: bool) -> dict[str, str]:
-    """Returns a note, by name, for each model whose data could not be matched to the others'."""
-    notes = {}
+def check_same_data(models: Sequence[Seen], *, refuse: bool) -> dict[str, list[str]]:
+    """Returns notes, by name, on how each model's data fall short of matching the others'."""
+    notes: dict[str, list[str]] = {seen.name: [] for seen in models}
     ranked = sorted(models, key=lambda s: (not s.descriptions, bool(s.opaque), bool(s.potential)))
     first, agreed = ranked[0], ranked[0].descriptions
     masked: list[Seen] = []
     for seen in ranked:
         if not seen.descriptions:
-            notes[seen.name] = (
+            notes[seen.name].append(
                 f"It could not be checked that model '{seen.name}' sees the same data as the "
                 f"others, since {seen.opaque or 'it'} does not show them. Its likelihood must "
                 "keep every constant."
@@ -49,15 +50,29 @@ def check_same_data(models: Sequence[Seen], *, refuse: bool) -> dict[str, str]:
         surplus = first.opaque is None and _count(seen.descriptions[0]) > _count(agreed[0])
         hidden = seen.opaque or (_lacks_atoms(seen.descriptions[0], agreed[0]) and seen.potential)
         if hidden and not surplus:
-            notes[seen.name] = (
+            notes[seen.name].append(
                 f"{fault} It could not be checked that {hidden} in model '{seen.name}' makes "
                 "up the difference."
             )
         elif refuse:
             raise ModelError(f"The models see different data. {fault} {_OVERRIDE}")
         else:
-            notes[seen.name] = f"{fault} This was allowed by check_data=False."
+            notes[seen.name].append(f"{fault} This was allowed by check_data=False.")
+    whole = [s for s in ranked if agreed and s.descriptions and _same(s.descriptions[0], agreed[0])]
+    freest = min(whole, key=lambda s: sum(s.totals.values()), default=first)
+    for seen in whole:
+        if sum(seen.totals.values()) > sum(freest.totals.values()):
+            notes[seen.name].append(_given_totals(seen, freest))
     return notes
+
+
+def _given_totals(seen: Seen, other: Seen) -> str:
+    labels = ", ".join(f"'{label}'" for label in seen.totals)
+    return (
+        f"Model '{seen.name}' conditions on the total of the counts {labels}, as a multinomial "
+        f"does, while model '{other.name}' has to predict it too. That favours '{seen.name}'. "
+        "Condition on the total in both, or give it a distribution, such as a Poisson for `n`."
+    )
 
 
 def _pooled(description: Description, discrete: bool | None = None) -> FloatArray:

@@ -234,8 +234,8 @@ def test_a_mass_that_cannot_be_found_is_a_warning():
 
 
 def test_a_plain_potential_is_likelihood_and_says_so():
-    found = candidate(lambda: pm.Potential("p", pt.switch(pm.Normal("x") > 0, 0, -np.inf)))
-    assert found.log_prior_mass.value == 0
+    found = candidate(lambda: pm.Potential("p", -(pm.Normal("x") ** 2)))
+    assert (found.log_prior_mass.value, found.warnings) == (0, ())
     assert "'p' in model 'extra' counts as likelihood" in found.notes[0]
     assert "prior_potential" in found.notes[0]
 

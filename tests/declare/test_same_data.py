@@ -207,3 +207,19 @@ def test_watching_for_fractions_touches_neither_pymc_nor_other_threads():
     assert seen["method"] is original
     assert seen["own"].make_obs_var.__func__ is original
     assert seen["elsewhere"]["y"].tag.observations.data.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("counts", "noted"),
+    [
+        (lambda y: pm.Multinomial("y", y.sum(), np.ones(4) / 4, observed=y), True),
+        (lambda y: pm.DirichletMultinomial("y", y.sum(), np.ones(4), observed=y), True),
+        (lambda y: pm.Multinomial("y", pm.Poisson("n", 12), np.ones(4) / 4, observed=y), False),
+    ],
+)
+def test_conditioning_on_a_total_in_one_model_alone_gets_a_note(counts, noted):
+    y = np.array([2, 5, 1, 4])
+    given, free = check(lambda: counts(y), poisson(y))
+    assert not free.notes
+    assert ["'a' conditions on the total" in note for note in given.notes] == [True] * noted
+    assert not any(c.notes for c in check(lambda: counts(y), lambda: counts(y)))

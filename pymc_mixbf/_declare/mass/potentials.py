@@ -6,86 +6,74 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
 
 from pymc_mixbf._backend import prior_draws
-from pymc_mixbf._declare.graphs import conjuncts, is_discrete, op_name, random_op
-from pymc_mixbf._declare.markers import is_missing_data, role
+from pymc_mixbf._declare.graphs import fixed_arrays, is_discrete
 from pymc_mixbf._declare.mass import sampling
 from pymc_mixbf._declare.mass.faults import Unchecked
 from pymc_mixbf._declare.mass.integrand import Integrand
 from pymc_mixbf._declare.probe import Probe, fixed_rng
 from pymc_mixbf._records import Estimate, FloatArray
 
+_MOST_WORK = 2**28  # points times the data that each passes through: a second or two
+_FEWEST_POINTS, _MOST_POINTS = 2**16, 2**22  # which find a mass of 1/2 to 0.4% and 0.05%
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A term by whose exponential the prior is multiplied."""
+
+    cause: str
+    term: Variable
+    owner: Variable
+    of_likelihood: bool = False  # whether it only keeps the likelihood's parameters valid
+
+    @classmethod
+    def of(cls, probe: Probe, potential: Variable) -> "Factor":
+        return cls(f"the prior potential '{potential.name}'", probe.terms[potential], potential)
+
 
 @dataclass(frozen=True)
 class Group:
     """Factors, with all the variables that they depend on, directly or through priors."""
 
-    causes: list[str]
-    terms: list[Variable]
+    factors: list[Factor]
     variables: list[Variable]
 
+    @property
+    def causes(self) -> str:
+        return " and ".join(factor.cause for factor in self.factors)
 
-def find_groups(probe: Probe) -> list[Group]:
+    @property
+    def terms(self) -> list[Variable]:
+        return [factor.term for factor in self.factors]
+
+    @property
+    def affordable_points(self) -> int:
+        """A power of two. Draws with invalid parameters are made one by one, and so are few."""
+        if any(factor.owner in self.variables for factor in self.factors):
+            return _FEWEST_POINTS
+        data = max((np.size(a) for term in self.terms for a in fixed_arrays(term)), default=1)
+        points = 2 ** int(np.log2(_MOST_WORK / max(data, 1)))
+        return min(max(points, _FEWEST_POINTS), _MOST_POINTS)
+
+
+def find_groups(probe: Probe, factors: Sequence[Factor]) -> list[Group]:
     """Groups that have no variable in common, so that their masses multiply."""
-    factors = [
-        (f"the prior potential '{potential.name}'", probe.terms[potential])
-        for potential in probe.model.potentials
-        if role(potential) == "prior"
-    ]
     groups: list[Group] = []
-    for cause, term in factors + _validity_factors(probe):
-        variables = set(probe.depends_on([term]))
+    for factor in factors:
+        variables = set(probe.depends_on([factor.term]))
         for rv in reversed(probe.model.free_RVs):
             variables.update(probe.parents(rv) if rv in variables else [])
         joined = [group for group in groups if variables.intersection(group.variables)]
         variables.update(rv for group in joined for rv in group.variables)
         merged = Group(
-            [*(c for group in joined for c in group.causes), cause],
-            [*(t for group in joined for t in group.terms), term],
+            [*(f for group in joined for f in group.factors), factor],
             [rv for rv in probe.model.free_RVs if rv in variables],
         )
         groups = [group for group in groups if group not in joined] + [merged]
     return groups
-
-
-def _validity_factors(probe: Probe) -> list[tuple[str, Variable]]:
-    """A prior is zero where its parameters are invalid, which cuts the prior of its parents."""
-    suspects = {}
-    for rv in probe.model.free_RVs:
-        if probe.parents(rv) and not is_missing_data(rv) and not random_op(rv).ndim_supp:
-            tests = [t for t in _violations(probe.terms[rv]) if rv not in probe.depends_on([t])]
-            if tests:
-                suspects[rv] = pt.any(pt.stack(tests))
-    if not suspects:
-        return []
-    function = probe.function(list(suspects.values()))
-    farthest = 1 + max(
-        np.abs(np.nan_to_num(s, posinf=0, neginf=0)).max(initial=0) for s in probe.start.values()
-    )
-    if not np.any(function(probe.around(np.geomspace(1, 20 * farthest, 64)))):
-        return []
-    return [
-        (f"the limits on the parameters of '{rv.name}'", pt.switch(broken, -np.inf, np.float64(0)))
-        for (rv, broken), found in zip(suspects.items(), function(probe.draws), strict=True)
-        if found.any()
-    ]
-
-
-def _violations(term: Variable) -> list[Variable]:
-    """Where the inequalities that PyMC checks fail outright, and not by underflow to equality."""
-    checks = [
-        v for v in ancestors([term]) if v.owner and isinstance(v.owner.op, CheckParameterValue)
-    ]
-    tests = []
-    for test in (t for check in checks for c in check.owner.inputs[1:] for t in conjuncts(c)):
-        if op_name(test) in ("GT", "GE", "LT", "LE"):
-            high, low = test.owner.inputs[:: 1 if op_name(test)[0] == "G" else -1]
-            tests.append(pt.any(~(high >= low)))
-    return tests
 
 
 def group_mass(probe: Probe, group: Group, *, drawable: bool) -> Estimate:
@@ -135,7 +123,7 @@ def _integrated(probe: Probe, group: Group) -> Estimate:
 
     seeds = np.hstack([probe.draws[v].reshape(len(probe.draws[v]), -1) for v in values])
     with np.errstate(all="ignore"):
-        return sampling.log_integral(density, seeds)
+        return sampling.log_integral(density, seeds, group.affordable_points)
 
 
 def _averaged(probe: Probe, group: Group) -> Estimate:
@@ -148,7 +136,7 @@ def _averaged(probe: Probe, group: Group) -> Estimate:
         rvs_to_initial_values=model.rvs_to_initial_values,
     )
     values = [probe.value(rv) for rv in group.variables]
-    size = min(2**18, 2**21 // sum(probe.start[value].size for value in values))
+    size = min(group.affordable_points // 16, 2**21 // sum(probe.start[v].size for v in values))
     function, factors = probe.function([_sum(group.terms)]), []
     for _ in range(16):
         draws = prior_draws(part, size, rng)

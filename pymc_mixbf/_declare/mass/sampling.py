@@ -14,6 +14,7 @@ MAX_DIMENSIONS = 40
 GOAL = 2e-4  # standard error of a log mass at which sampling stops
 _FREEDOM = np.array([30.0, 6.0, 6.0, 1.0])  # the proposal mixes t distributions equally
 _REPLICATES = 16
+_MOST_POINTS = 2**20  # about a second
 
 
 def mean_of_weights(log_weights: FloatArray) -> Estimate:
@@ -56,8 +57,13 @@ def _tempered(log_weights: FloatArray, effective: float) -> tuple[FloatArray, bo
     return weights / weights.sum(), power == 1
 
 
-def log_integral(density: Callable[[FloatArray], FloatArray], seeds: FloatArray) -> Estimate:
-    """The integral of ``exp(density)``, starting from rough draws (points, dimension)."""
+def log_integral(
+    density: Callable[[FloatArray], FloatArray], seeds: FloatArray, most: int = _MOST_POINTS
+) -> Estimate:
+    """The integral of ``exp(density)``, starting from rough draws (points, dimension).
+
+    `most`, a power of two, bounds the number of points in the estimate.
+    """
     dimension, rng = seeds.shape[1], fixed_rng()
     if dimension > MAX_DIMENSIONS:
         raise Unchecked(f"it has more than {MAX_DIMENSIONS} dimensions")
@@ -86,7 +92,7 @@ def log_integral(density: Callable[[FloatArray], FloatArray], seeds: FloatArray)
     else:
         raise Unchecked("the numerical integral did not settle")
 
-    for size in (2**12, 2**16):
+    for size in sorted({2**12, min(most, _MOST_POINTS) // _REPLICATES}):
         estimate = mean_of_weights(np.array([weigh(size)[1] for _ in range(_REPLICATES)]))
         if estimate.error < GOAL:
             break

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pymc_mixbf._declare.constraints import Constraints, find_constraints
 from pymc_mixbf._declare.graphs import distribution_name, random_op
 from pymc_mixbf._declare.markers import is_missing_data, role
 from pymc_mixbf._declare.mass import catalogue, integrand
 from pymc_mixbf._declare.mass.faults import Fault, Improper, NoConstant, Unchecked
-from pymc_mixbf._declare.mass.potentials import Group, find_groups, group_mass
+from pymc_mixbf._declare.mass.limits import restrict_to_valid
+from pymc_mixbf._declare.mass.potentials import Factor, Group, find_groups, group_mass
 from pymc_mixbf._declare.mass.variables import free_mass, observed_mass
 from pymc_mixbf._declare.probe import Probe
 from pymc_mixbf._declare.transforms import links
@@ -26,6 +28,7 @@ class PriorMass:
     improper: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    constraints: Constraints | None = None
 
     @property
     def total(self) -> Estimate:
@@ -34,10 +37,42 @@ class PriorMass:
 
 def prior_mass(probe: Probe, shared: Sequence[str]) -> PriorMass:
     """Shared variables that cannot be normalised are listed as improper, for their mass cancels."""
+    factors = [Factor.of(probe, p) for p in probe.model.potentials if role(p) == "prior"]
+    limits = restrict_to_valid(probe)
+    factors += limits.factors
+    result = _mass_with(probe, shared, factors)
+    result.notes += limits.notes
+    result.warnings += limits.warnings
+    if constraints := find_constraints(probe):
+        cuts = [Factor.of(probe, potential) for potential in constraints]
+        kept = _log_share(probe, shared, factors, cuts, result)
+        result.constraints = Constraints(tuple(p.name for p in constraints), kept)
+    return result
+
+
+def _log_share(
+    probe: Probe, shared: Sequence[str], factors: list[Factor], cuts: list[Factor], whole: PriorMass
+) -> float:
+    """Of the prior that is left by further factors, or NaN if that has no value."""
+    try:
+        cut = _mass_with(probe, shared, factors + cuts)
+    except ModelError:
+        return np.nan
+    involved = {rv.name for group in find_groups(probe, cuts) for rv in group.variables}
+    return (
+        np.nan
+        if involved & (cut.improper | whole.improper)
+        else cut.total.value - whole.total.value
+    )
+
+
+def _mass_with(probe: Probe, shared: Sequence[str], factors: Sequence[Factor]) -> PriorMass:
     model, result = probe.model, PriorMass()
     findings = {rv: _find(probe, rv) for rv in model.basic_RVs if not is_missing_data(rv)}
-    for group in find_groups(probe):
-        _settle_group(probe, group, findings, shared, result)
+    for group in find_groups(probe, factors):
+        of_likelihood = all(factor.of_likelihood for factor in group.factors)
+        settle = _settle_likelihood_limits if of_likelihood else _settle_group
+        settle(probe, group, findings, shared, result)
     for rv, finding in findings.items():
         if isinstance(finding, NoConstant) and rv.name in shared:
             result.improper.add(rv.name)
@@ -121,6 +156,30 @@ def _record(probe: Probe, rv: Variable, mass: Estimate, result: PriorMass) -> No
     result.notes.append(note)
 
 
+def _settle_likelihood_limits(
+    probe: Probe,
+    group: Group,
+    findings: dict[Variable, Finding],
+    shared: Sequence[str],
+    result: PriorMass,
+) -> None:
+    """As `_settle_group`, but the model has a meaning as it stands, so a failure is no refusal."""
+    if any(isinstance(findings.get(rv), NoConstant) for rv in group.variables):
+        if all(rv.name in shared for rv in group.variables):
+            return
+    else:
+        own = dict(findings)
+        try:
+            return _settle_group(probe, group, findings, shared, result)
+        except ModelError:
+            findings.update(own)
+    result.warnings.append(
+        f"Part of the prior of {probe.label(*group.variables)} lies outside {group.causes}, and "
+        "how much could not be found. That part counts against the model, whose evidence is too "
+        "low if only valid values were meant. Keep the parameters valid by priors or a link."
+    )
+
+
 def _settle_group(
     probe: Probe,
     group: Group,
@@ -129,7 +188,7 @@ def _settle_group(
     result: PriorMass,
 ) -> None:
     """Normalise the variables of a group together, and remove them from `findings`."""
-    causes = " and ".join(group.causes)
+    causes = group.causes
     for rv in filter(is_missing_data, group.variables):
         raise ModelError(
             f"The missing data {probe.label(rv)} enter {causes}, but have no prior of their own "

@@ -1,0 +1,73 @@
+"""A plain Potential that only allows or forbids may be meant as prior or as likelihood."""
+
+import re
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pymc_mixbf as mbf
+from pymc_mixbf._declare import declare
+
+Y = np.array([-1.0, 1.0])
+AS_LIKELIHOOD = stats.norm.logcdf(1)  # the posterior chance that the means are in order
+AS_PRIOR = AS_LIKELIHOOD + np.log(2)
+
+
+def means(constrain):
+    def model():
+        mean = pm.Normal("mean", 0, 1, shape=2)
+        pm.Normal("y", mean, 1, observed=Y)
+        return constrain(mean)
+
+    return model
+
+
+def order(mean):
+    return pt.switch(mean[0] < mean[1], 0, -np.inf)
+
+
+def against_free(constrain):
+    return {"cut": means(constrain), "free": means(lambda _: None)}
+
+
+def compared(constrain):
+    return mbf.compare(against_free(constrain), random_seed=1, cores=1, progressbar=False)
+
+
+@pytest.mark.parametrize(
+    ("constrain", "log_mass"),
+    [(lambda m: mbf.prior_potential("order", order(m)), -np.log(2)), (order, 0)],
+)
+def test_either_way_of_saying_which_is_accepted(constrain, log_mass):
+    cut, _ = declare(against_free(constrain), None)
+    assert not cut.warnings
+    assert cut.log_prior_mass.value == pytest.approx(log_mass, abs=4 * cut.log_prior_mass.error)
+    assert cut.log_prior_mass.error < 0.001
+
+
+def test_the_warning_gives_both_readings_and_both_remedies():
+    with pytest.warns(mbf.ReliabilityWarning, match="'order' in model 'cut'.*prior_pot.*return"):
+        result = compared(lambda mean: pm.Potential("order", order(mean)))
+    (warning,) = result.warnings
+    figures = [float(x) for x in re.findall(r"-?\d+\.\d+", warning)]
+    assert figures == pytest.approx([AS_PRIOR - AS_LIKELIHOOD], abs=0.002)
+
+
+TERMS = {
+    "log of a test": (lambda m: pt.log(m[0] > 0), True),
+    "finite penalty": (lambda m: pt.switch(m > 0, 0, -1e10), True),
+    "penalty times a test": (lambda m: -1e6 * (m[0] > m[1]), True),
+    "uniform density": (lambda m: pm.logp(pm.Uniform.dist(0, 1), m[0]), True),
+    "never forbids": (lambda m: pt.switch(m[0] ** 2 > -1, 0, -np.inf), False),
+    "weights": (lambda m: pt.switch(m[0] > 0, 0, -2.0), False),
+    "density with a bound": (lambda m: pm.logp(pm.Exponential.dist(1), m[0]), False),
+}
+
+
+@pytest.mark.parametrize(("term", "warned"), TERMS.values(), ids=TERMS)
+def test_which_potentials_are_constraints(term, warned):
+    cut, _ = declare(against_free(lambda mean: pm.Potential("p", term(mean))), None)
+    assert ["only allows or forbids" in str(w) for w in cut.warnings] == [True] * warned
