@@ -5,17 +5,16 @@ import numpy as np
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.kind import Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.maps.refit import refined, with_best_tails
-from pymc_mixbf._proposals.proposal import Sample
 
 _MOST_DIMENSIONS = 600  # above which a dense normal approximation costs more than pilot chains
-_FEW_DIMENSIONS = 40  # with more, and sparse, there are latent variables, whose joint mode misleads
+_FEW_DIMENSIONS = 16  # with more, and sparse, there are latent variables, whose joint mode misleads
 
 
 class Affine(Kind):
     name = "affine"
     search_seconds = 0.6  # nominal; modes that take longer to list may be a funnel, or a ridge
 
-    def applies(self, known: Exploration, best: Sample | None) -> bool:
+    def applies(self, known: Exploration) -> bool:
         d = known.target.dimension
         if not has_gradient(known) or d > _MOST_DIMENSIONS:
             return False
@@ -41,8 +40,8 @@ class ManyModes(Affine):
     name = "many modes"
     search_seconds = 12.0
 
-    def applies(self, known: Exploration, best: Sample | None) -> bool:
-        if best is not None or not has_gradient(known) or known.target.dimension > _MOST_DIMENSIONS:
+    def applies(self, known: Exploration) -> bool:
+        if not has_gradient(known) or known.target.dimension > _MOST_DIMENSIONS:
             return False
         return not known.searched or not known.search.is_settled
 

@@ -9,7 +9,7 @@ from pymc_mixbf._proposals.conditional.separable import Separable
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.judge import Trial, Verdict
 from pymc_mixbf._proposals.kind import Kind
-from pymc_mixbf._proposals.mixture import Mixture
+from pymc_mixbf._proposals.mixture import LongerChains, Mixture
 from pymc_mixbf._proposals.regression import Regression
 from pymc_mixbf._proposals.tempered import Tempered
 from pymc_mixbf._records import AIMED_ERROR
@@ -22,6 +22,7 @@ KINDS: tuple[Kind, ...] = (
     Separable(),
     ManyModes(),
     Mixture(),
+    LongerChains(),
     Tempered(),
 )
 _FREE_SECONDS = 1.0  # nominal; what a small model may spend for precision beyond the aim
@@ -68,9 +69,9 @@ class Choice:
     def _consider(self, kind: Kind) -> None:
         best = self.best
         sound = best if best is not None and best.verdict.fault is None else None
-        if sound and sound.trial.sample.efficiency > kind.beats:
+        if sound and not kind.could_beat(self.known, sound.trial.sample, sound.loss):
             return
-        if not kind.applies(self.known, sound and sound.trial.sample):
+        if not kind.applies(self.known):
             return
         if sound and kind.fitting_cost(self.known) > max(
             _FREE_SECONDS, sound.loss / AIMED_ERROR**2

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.proposal import Proposal, Sample
 
+GOOD = 0.85  # an efficiency that a dearer proposal seldom beats
+
 
 @dataclass(frozen=True)
 class Fitted:
@@ -15,16 +17,21 @@ class Fitted:
 
 class Kind(ABC):
     name: str
-    # The efficiency above which a sound proposal is seldom beaten by this kind.
-    beats = 0.85
 
     @abstractmethod
-    def applies(self, known: Exploration, best: Sample | None) -> bool:
-        """Whether it can be fitted to this target. `best` is of the best sound proposal so far."""
+    def applies(self, known: Exploration) -> bool:
+        """Whether it can be fitted to this target."""
 
     @abstractmethod
     def fitting_cost(self, known: Exploration) -> float:
         """Rough nominal seconds."""
+
+    def could_beat(self, known: Exploration, best: Sample, loss: float) -> bool:
+        """Whether it is apt to do better than a sound proposal with this variance times cost.
+
+        By default it is not, and is tried only while there is no sound one.
+        """
+        return False
 
     @abstractmethod
     def fit(self, known: Exploration) -> Fitted | None:

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.explore.hamiltonian import PilotChains
 from pymc_mixbf._proposals.judge import BEYOND_REACH, chain_excess
-from pymc_mixbf._proposals.kind import Fitted, Kind
+from pymc_mixbf._proposals.kind import GOOD, Fitted, Kind
 from pymc_mixbf._proposals.maps.affine import AffineMap, fit_affine
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._proposals.maps.refit import grown, mixture_of, refined, tried, with_best_tails
@@ -18,27 +18,46 @@ _FEW_DIMENSIONS, _FEW_MAPS = 12, 8  # beyond these, a further map seldom pays fo
 _MOST_ADDED = 6
 _GUIDING = 0.02  # the least efficiency at which a sample says where the posterior is
 _USABLE = 0.15  # below this efficiency, the pilot chains may not have settled
-_FAIR = 0.5  # an efficiency at which a proposal of another kind is hard to beat
+_USUAL_VARIANCE = 0.5  # of its ratios, where it does well on a model that no mode describes
 
 
 class Mixture(Kind):
     name = "mixture"
 
-    def applies(self, known: Exploration, best: Sample | None) -> bool:
-        rivalled = best is not None and best.proposal.maps is None and best.efficiency > _FAIR
-        return not (known.target.discrete.any() or known.target.density.noisy or rivalled)
+    def applies(self, known: Exploration) -> bool:
+        return not (known.target.discrete.any() or known.target.density.noisy)
+
+    def could_beat(self, known: Exploration, best: Sample, loss: float) -> bool:
+        if best.proposal.maps is not None:
+            return best.efficiency < GOOD
+        return loss > _USUAL_VARIANCE * (known.target.cost + 8e-8 * known.target.dimension)
 
     def fitting_cost(self, known: Exploration) -> float:
-        target = known.target
-        return known.pilot_cost + 3000 * target.gradient_cost + 10_000 * target.cost
+        points = 1500 + 10_000 * (known.target.dimension <= _FEW_DIMENSIONS)
+        return known.pilot_cost + points * known.target.gradient_cost
+
+    def _chains(self, known: Exploration) -> PilotChains:
+        return known.pilot()
 
     def fit(self, known: Exploration) -> Fitted:
-        sample = _from_chains(known, known.pilot())
-        if sample.efficiency < _USABLE:
-            sample = _from_chains(known, known.longer_pilot())
-        known.guide = sample
+        known.guide = sample = _from_chains(known, self._chains(known))
         several = known.searched and len(mixture_of(sample).maps) > 1 and known.search.modes
         return Fitted(with_best_tails(sample, known.rng), known.search.warning if several else None)
+
+
+class LongerChains(Mixture):
+    """The same, from chains that have had more time to settle."""
+
+    name = "longer chains"
+
+    def could_beat(self, known: Exploration, best: Sample, loss: float) -> bool:
+        return best.efficiency < _USABLE and best.proposal.maps is not None
+
+    def fitting_cost(self, known: Exploration) -> float:
+        return super().fitting_cost(known) + 40_000 * known.target.gradient_cost
+
+    def _chains(self, known: Exploration) -> PilotChains:
+        return known.longer_pilot()
 
 
 def _fitted_to(x: FloatArray, score: FloatArray | None, chains: PilotChains) -> AffineMap:

@@ -8,7 +8,7 @@ from pymc_mixbf._proposals.kind import Fitted, Kind
 from pymc_mixbf._proposals.maps.affine import AffineMap, Shape
 from pymc_mixbf._proposals.maps.by_values import ValueFit, fit_by_values
 from pymc_mixbf._proposals.maps.mixture import MapMixture
-from pymc_mixbf._proposals.proposal import Mapped, Sample
+from pymc_mixbf._proposals.proposal import Mapped
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._stats.ratios import normalised
@@ -28,7 +28,7 @@ _MANY_MODES = (
 class Regression(Kind):
     name = "regression"
 
-    def applies(self, known: Exploration, best: Sample | None) -> bool:
+    def applies(self, known: Exploration) -> bool:
         target = known.target
         few = target.dimension <= _MOST_DIMENSIONS or target.density.noisy
         return target.density.black_box and few and not target.discrete.any()

@@ -155,10 +155,12 @@ def first_run(
 
 class Tempered(Kind):
     name = "tempered"
-    beats = 0.1
 
-    def applies(self, known: Exploration, best: Sample | None) -> bool:
+    def applies(self, known: Exploration) -> bool:
         return not known.target.density.noisy
+
+    def could_beat(self, known: Exploration, best: Sample, loss: float) -> bool:
+        return best.efficiency < _EVEN / 4
 
     def fitting_cost(self, known: Exploration) -> float:
         return known.pilot_cost + 20_000 * Kernel.cost(known.target)

@@ -55,12 +55,15 @@ class Batches:
 
     def _usual_sizes(self) -> list[int]:
         scale = self.options.chains * self.options.draws, len(self.drawn)
-        return [
-            plan.first_size(fit, *scale)
-            if d.is_pilot
-            else plan.further_size(fit, d.summary, *scale)
-            for fit, d in self.drawn.items()
-        ]
+        errors, sizes = np.array([d.summary.estimate.error for d in self.drawn.values()]), []
+        for i, (fit, d) in enumerate(self.drawn.items()):
+            rival = np.delete(errors, i).max(initial=0)
+            sizes.append(
+                plan.first_size(fit, *scale)
+                if d.is_pilot
+                else plan.further_size(fit, d.summary, rival, *scale)
+            )
+        return sizes
 
     def _sizes_towards(self, goal: Goal, evidence: Evidence, options: Options) -> list[int]:
         """More proposals for the models whose errors are largest."""

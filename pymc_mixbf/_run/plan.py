@@ -12,7 +12,8 @@ USUAL_DRAWS = 4000  # over all chains, for which the figures below hold
 # Any model gets half a second, unless it is exact by then. An error that has three good digits is
 # worth a few seconds more, if it can be reached in them. The aim is worth up to a minute.
 _EXACT_ERROR, _FREE_SECONDS = 1e-6, 0.5
-_BARGAINS = ((0.002, 2.0), (0.005, 1.5))
+_BARGAINS = ((0.001, 1.5), (0.005, 0.8))
+_SOBOL_GAIN = 4.0  # in variance, that is usual from a pilot to a full run
 _MOST_SECONDS, _FLAGGED_SECONDS = 60.0, 3.0
 _CROWD = 16  # models, beyond which each gets less
 _LEAST, _MOST = 8, 1 << 22  # in each replicate
@@ -45,10 +46,11 @@ def first_size(fit: Fit, draws: int, models: int) -> int:
     crowd, pilot = min(1.0, np.sqrt(_CROWD / models)), fit.pilot
     sizes = [min(_size_for_error(pilot, _EXACT_ERROR), _size_for_work(fit, _FREE_SECONDS * crowd))]
     for error, seconds in _BARGAINS:
-        size = _size_for_error(pilot, error)
-        sizes += [size] * (size < _size_for_work(fit, seconds * crowd))
+        size, most = _size_for_error(pilot, error), _size_for_work(fit, seconds * crowd)
+        if size < _SOBOL_GAIN * most:
+            sizes.append(min(size, most))
     # A small pilot may overstate its error, and a later round can add to this one.
-    sizes.append(min(_needed(pilot, AIMED_ERROR) / 1.41, 16 * pilot.size, _most(fit, models)))
+    sizes.append(min(_needed(pilot, AIMED_ERROR) / 2, 8 * pilot.size, _most(fit, models)))
     return power_of_two(max(*sizes, _floor(fit)) * draws / USUAL_DRAWS, _floor(fit), _MOST)
 
 
@@ -58,11 +60,11 @@ def _most(fit: Fit, models: int) -> float:
     return _size_for_work(fit, seconds * min(1.0, np.sqrt(_CROWD / models)))
 
 
-def further_size(fit: Fit, summary: RatioSummary, draws: int, models: int) -> int:
-    """With no goal: more proposals, if the error is clearly short of the aim."""
-    scale = draws / USUAL_DRAWS
-    wanted = min(_needed(summary, AIMED_ERROR), _most(fit, models)) * scale
-    if wanted < 1.3 * summary.size:
+def further_size(fit: Fit, summary: RatioSummary, rival: float, draws: int, models: int) -> int:
+    """With no goal: more proposals, if short of the aim. `rival` is the others' largest error."""
+    error = np.sqrt(2 * AIMED_ERROR**2 - min(rival, AIMED_ERROR) ** 2)
+    wanted = min(_needed(summary, error), _most(fit, models)) * draws / USUAL_DRAWS
+    if wanted < 1.05 * summary.size:
         return 0
     return _power(fit, summary, np.clip(wanted - summary.size, summary.size / 2, 4 * summary.size))
 

@@ -84,7 +84,8 @@ def test_more_modes_than_can_be_found():
     def signs(_):
         x = pm.Normal("x", 0, 3, shape=12)
         pm.Normal("y", 0, 1, observed=0.7)
-        return pm.logp(pm.Normal.dist(x**2, 0.3), 9.0)
+        rotation = stats.special_ortho_group.rvs(12, random_state=0)  # so that no block separates
+        return pm.logp(pm.Normal.dist((x @ rotation) ** 2, 0.3), 9.0)
 
     flagged(signs, "many modes")
 

@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 
 from pymc_mixbf._compat import make_trace
 from pymc_mixbf._records import Evidence, Outcome
-from pymc_mixbf._results import Comparison
+from pymc_mixbf._results import Comparison, storage
 
 AWKWARD = ["y ~ x + (1|g)", "<script>alert('&')</script>", "a$x ~ $\\bad{", '_in/out\n"é中" ', ""]
 
@@ -54,7 +54,7 @@ def outcome(log_marginal, errors=0.001, *, absolute=True, posteriors=None, **fie
     )
     lazy = {name: lambda d=d: {"posterior": d} for name, d in (posteriors or {}).items()}
     evidence = Evidence(names, values, covariance, absolute)
-    return Outcome(evidence, trace, diagnostics, posteriors=lazy, **fields)
+    return storage.settled(Outcome(evidence, trace, diagnostics, posteriors=lazy, **fields))
 
 
 def comparison(*args, model_prior=None, **kwargs):

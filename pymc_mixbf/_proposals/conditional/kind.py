@@ -25,7 +25,7 @@ from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.explore.hamiltonian import States
 from pymc_mixbf._proposals.explore.newton import Normals, Solver
 from pymc_mixbf._proposals.explore.structure import Structure
-from pymc_mixbf._proposals.kind import Fitted, Kind, has_gradient
+from pymc_mixbf._proposals.kind import GOOD, Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.proposal import Sample
 from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf._targets.blocks import Blocks
@@ -34,6 +34,7 @@ _ANCHORS = 8
 _PAIRS = 8  # antithetic ones at each anchor, by which an integrator is judged
 _MOST_PASS_SECONDS = 0.2  # nominal; a thousand outer points would then take minutes
 _LARGEST_BLOCK, _MOST_NODES = 6, 1024  # beyond these, a lattice is no better than random points
+_EXACT_VARIANCE = 1e-6  # what differences leave of a normal density
 _HOPELESS_VARIANCE = 3.0  # of a log estimate: its ratios are then too heavy-tailed to average
 _MOST_ANNEALED = 200.0  # variance that annealing can take on in a few hundred steps
 
@@ -80,8 +81,11 @@ class Approximated:
 class Conditional(Kind):
     name = "conditional"
 
-    def applies(self, known: Exploration, best: Sample | None) -> bool:
+    def applies(self, known: Exploration) -> bool:
         return has_gradient(known) and known.target.dimension > 1
+
+    def could_beat(self, known: Exploration, best: Sample, loss: float) -> bool:
+        return best.efficiency < GOOD
 
     def fitting_cost(self, known: Exploration) -> float:
         gradients = 1500 * min(known.target.dimension + 2, 12)
@@ -116,7 +120,7 @@ class Conditional(Kind):
         # The pilot chains may not have reached the posterior, so choose again now that it is known.
         s = outer.draw(32, [rng])[0]
         laplace = replace(inner.laplace, recentred=False).reanchored(s)
-        if design.variance > 1e-4:
+        if design.variance > _EXACT_VARIANCE:
             design = min(_designs(laplace, rng), key=lambda design: design.loss)
         else:
             design = replace(design, inner=replace(inner, laplace=laplace))
@@ -140,6 +144,8 @@ def _designs(laplace: Laplace, rng: np.random.Generator) -> Iterator[Design]:
     solver, structure = laplace.solver, laplace.solver.structure
     normals, enough = laplace.anchors[:_ANCHORS], outer_variance(len(laplace.outer))
     plain = _judged(laplace, Joint(solver), normals, rng)
+    if plain.variance < _EXACT_VARIANCE:
+        plain = replace(plain, inner=Approximated(replace(laplace, is_exact=True), Joint(solver)))
     yield plain
     if plain.variance < enough:
         return

@@ -27,7 +27,7 @@ class Laplace:
     solver: Solver
     outer: IntArray
     anchors: Normals  # solved points, from the nearest of which Newton's method starts
-    passes: float = 1.5  # that a point is expected to need
+    is_exact: bool = False  # whether the inner coordinates are normal, so that one pass serves
     recentred: bool = False
 
     @classmethod
@@ -53,11 +53,15 @@ class Laplace:
         target = self.solver.target
         gradients = 1 + self._first_steps + self.recentred * len(self._sigma_points)
         each = target.gradient_cost + 1e-8 * target.dimension
-        return self.passes * self.solver.pass_cost + gradients * each + 4 * target.call_cost
+        return (
+            (1.0 if self.is_exact else 1.5) * self.solver.pass_cost
+            + gradients * each
+            + 4 * target.call_cost
+        )
 
     @property
     def _first_steps(self) -> int:
-        return 2 * (self.solver.gradients_per_pass >= _COSTLY_HESSIAN)
+        return 2 * (self.solver.gradients_per_pass >= _COSTLY_HESSIAN and not self.is_exact)
 
     def at(self, s: FloatArray) -> Normals:
         known = self.anchors.centre[:, self.outer]

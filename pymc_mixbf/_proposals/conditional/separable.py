@@ -24,7 +24,7 @@ from pymc_mixbf._proposals.conditional.scales import conditional_scale
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.explore.newton import Solver
 from pymc_mixbf._proposals.explore.structure import Structure
-from pymc_mixbf._proposals.kind import Fitted, Kind, has_gradient
+from pymc_mixbf._proposals.kind import GOOD, Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.maps.logistic import Logistics
 from pymc_mixbf._proposals.proposal import Sample
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
@@ -140,10 +140,12 @@ def _partition(known: Exploration) -> tuple[BoolArray, IntArray] | None:
 
 class Separable(Kind):
     name = "separable"
-    beats = 0.5
 
-    def applies(self, known: Exploration, best: Sample | None) -> bool:
+    def applies(self, known: Exploration) -> bool:
         return has_gradient(known) and _partition(known) is not None
+
+    def could_beat(self, known: Exploration, best: Sample, loss: float) -> bool:
+        return best.efficiency < GOOD
 
     def fitting_cost(self, known: Exploration) -> float:
         return known.pilot_cost + 30_000 * known.target.cost

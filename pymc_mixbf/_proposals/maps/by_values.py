@@ -20,6 +20,7 @@ _MOST_ROUNDS = 16
 _POINTS_PER_COEFFICIENT = 3  # of the quadratic: enough to average out noise and skewness
 _LONGEST_STEP, _WIDEST, _NARROWEST = 4.0, 2.0, 0.05  # in the spread of the points fitted to
 _MOST_MAPS = 4
+_PLENTY = 100  # effective points for each dimension, whose moments alone give a good map
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,25 @@ def _quadratic_step(x: FloatArray, logp: FloatArray, guess: Shape) -> AffineMap:
     spread = np.maximum(curvature**-0.5, _NARROWEST * (1 + min(length, _LONGEST_STEP)))
     centre = centre + shape.times(step * min(1, _LONGEST_STEP / length))
     return AffineMap.normal(centre, Shape.from_factor(shape.times((axes * spread).T).T))
+
+
+def _smoothed_score(
+    x: FloatArray, logp: FloatArray, weight: FloatArray, near: AffineMap
+) -> FloatArray | None:
+    """The gradient of a polynomial through the values. With it, few points give a good map."""
+    u, d = near.shape.solve(x - near.centre), x.shape[1]
+    i, j = np.triu_indices(d)
+    basis, used = np.c_[np.ones(len(u)), u, u**3, u[:, i] * u[:, j]], weight > 1e-3 * weight.max()
+    if used.sum() < 2 * basis.shape[1]:
+        return None
+    root = weight[used] ** 0.25  # flatter than the weights, so that the tails have a say
+    coefficients = np.linalg.lstsq(root[:, None] * basis[used], root * (logp[used] - logp.max()))[0]
+    upper = np.zeros((d, d))
+    upper[i, j] = coefficients[2 * d + 1 :]
+    slope = (
+        coefficients[1 : d + 1] + 3 * coefficients[d + 1 : 2 * d + 1] * u**2 + u @ (upper + upper.T)
+    )
+    return near.shape.push_forward(slope)
 
 
 def fit_by_values(
@@ -77,8 +97,10 @@ def fit_by_values(
                 mixture = mixture.grown(
                     x, finite_or_impossible(logp - mixture.log_density(x)), weight
                 )
+            few = len(mixture.maps) == 1 and effective < _PLENTY * d
+            score = _smoothed_score(x, logp, weight, mixture.main) if few else None
             for _ in range(1 if len(mixture.maps) == 1 else 3):
-                mixture = mixture.refitted(x, weight, None)
+                mixture = mixture.refitted(x, weight, score)
             if effective > 30 + 15 * d and achieved > 0.75 - 0.08 * settled:
                 break
         elif possible >= for_quadratic:
