@@ -54,21 +54,20 @@ class Evaluator:
         self._traced = Traced(layout, outputs)
         self.backend: Backend = self._traced
         self.sizes = self._traced.sizes
+        self._saving = 0.0  # the seconds that compiled code would have saved on the work planned
         opaque = any(map(black_box_seconds, operations(outputs)))
         self._may_compile = bool(layout.variables) and not opaque
 
     def __call__(self, x: FloatArray) -> list[FloatArray]:
         return self.backend(x)
 
-    def saving(self, calls: float, points: float) -> float:
-        """The seconds that compiled code would save on this work."""
-        traced = self._traced
-        gain = calls * traced.overhead + points * (traced.cost - traced.function.compiled_cost)
-        return gain if self._may_compile else 0.0
-
     def plan(self, calls: float, points: float) -> bool:
-        """Compile if this much work pays for it. Returns whether the back end has changed."""
-        return self.saving(calls, points) > COMPILE_SECONDS and self.compile()
+        """Compile if the work so far, with this, pays for it. Returns whether it has compiled."""
+        traced = self._traced
+        self._saving += calls * traced.overhead + points * (
+            traced.cost - traced.function.compiled_cost
+        )
+        return self._saving > COMPILE_SECONDS and self.compile()
 
     def compile(self) -> bool:
         if not self._may_compile:

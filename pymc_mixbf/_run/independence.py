@@ -58,11 +58,7 @@ class Batches:
         errors, sizes = np.array([d.summary.estimate.error for d in self.drawn.values()]), []
         for i, (fit, d) in enumerate(self.drawn.items()):
             rival = np.delete(errors, i).max(initial=0)
-            sizes.append(
-                plan.first_size(fit, *scale)
-                if d.is_pilot
-                else plan.further_size(fit, d.summary, rival, *scale)
-            )
+            sizes.append(plan.usual_size(fit, d.summary, d.is_pilot, rival, *scale))
         return sizes
 
     def _sizes_towards(self, goal: Goal, evidence: Evidence, options: Options) -> list[int]:

@@ -41,32 +41,29 @@ def _needed(summary: RatioSummary, error: float) -> float:
     return max(_size_for_error(summary, error), believed if summary.ess < summary.count / 2 else 0)
 
 
-def first_size(fit: Fit, draws: int, models: int) -> int:
-    """With no goal. `draws`, over all chains, scales the work."""
-    crowd, pilot = min(1.0, np.sqrt(_CROWD / models)), fit.pilot
-    sizes = [min(_size_for_error(pilot, _EXACT_ERROR), _size_for_work(fit, _FREE_SECONDS * crowd))]
+def usual_size(
+    fit: Fit, summary: RatioSummary, is_pilot: bool, rival: float, draws: int, models: int
+) -> int:
+    """The next round if there is no goal, or 0. `rival` is the largest error of the other models.
+
+    `draws`, over all chains, scales the work. Little goes to a model that is flagged anyway.
+    """
+    crowd, scale = min(1.0, np.sqrt(_CROWD / models)), draws / USUAL_DRAWS
+    free = min(_size_for_error(summary, _EXACT_ERROR), _size_for_work(fit, _FREE_SECONDS * crowd))
     for error, seconds in _BARGAINS:
-        size, most = _size_for_error(pilot, error), _size_for_work(fit, seconds * crowd)
+        size, most = _size_for_error(summary, error), _size_for_work(fit, seconds * crowd)
         if size < _SOBOL_GAIN * most:
-            sizes.append(min(size, most))
-    # A small pilot may overstate its error, and a later round can add to this one.
-    sizes.append(min(_needed(pilot, AIMED_ERROR) / 2, 8 * pilot.size, _most(fit, models)))
-    return power_of_two(max(*sizes, _floor(fit)) * draws / USUAL_DRAWS, _floor(fit), _MOST)
-
-
-def _most(fit: Fit, models: int) -> float:
-    """Little goes to a model that is flagged anyway."""
-    seconds = _FLAGGED_SECONDS if fit.is_hopeless else _MOST_SECONDS
-    return _size_for_work(fit, seconds * min(1.0, np.sqrt(_CROWD / models)))
-
-
-def further_size(fit: Fit, summary: RatioSummary, rival: float, draws: int, models: int) -> int:
-    """With no goal: more proposals, if short of the aim. `rival` is the others' largest error."""
-    error = np.sqrt(2 * AIMED_ERROR**2 - min(rival, AIMED_ERROR) ** 2)
-    wanted = min(_needed(summary, error), _most(fit, models)) * draws / USUAL_DRAWS
-    if wanted < 1.05 * summary.size:
+            free = max(free, min(size, most))
+    aim = np.sqrt(2 * AIMED_ERROR**2 - min(rival, AIMED_ERROR) ** 2)
+    most = _size_for_work(fit, crowd * (_FLAGGED_SECONDS if fit.is_hopeless else _MOST_SECONDS))
+    needed = min(_needed(summary, aim), most)
+    if is_pilot:  # which may overstate its error, and a later round can add to this one
+        first = max(free, min(needed / 2, 8 * summary.size), _floor(fit))
+        return power_of_two(first * scale, _floor(fit), _MOST)
+    if needed * scale < 1.05 * summary.size and free * scale < 2 * summary.size:
         return 0
-    return _power(fit, summary, np.clip(wanted - summary.size, summary.size / 2, 4 * summary.size))
+    more = max(needed, free) * scale - summary.size
+    return _power(fit, summary, np.clip(more, summary.size / 2, 4 * summary.size))
 
 
 def size_towards(fit: Fit, summary: RatioSummary, is_pilot: bool, error: float, most: float) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from pytensor.graph.traversal import graph_inputs, toposort
 from scipy import special
 
+from pymc_mixbf._backend.tracing import vectorised
 from pymc_mixbf._workers import checkpoint
 
 Kernel = Callable[..., Any]
@@ -51,19 +52,23 @@ _KERNELS: dict[str, Kernel] = {
     "GammaIncC": special.gammaincc,
     "BetaInc": special.betainc,
 }
+_VECTORISED = ("Exp", "Log", "Log1p", "Sigmoid", "Softplus")
+_LONG = 200  # elements a point; with fewer, loading Numba costs more than it saves
 # Rough nanoseconds an element, where that is well above the one that arithmetic takes.
 _NANOSECONDS = {
-    **dict.fromkeys(["Exp", "Log", "Expm1", "Log1p"], 2.0),
-    **dict.fromkeys(["Sigmoid", "Softplus"], 5.0),
+    **dict.fromkeys(["Exp", "Log", "Expm1", "Log1p"], 4.0),
+    **dict.fromkeys(["Sigmoid", "Softplus"], 7.0),
     **dict.fromkeys(["Pow", "Tanh", "Sin", "Cos", "Erf", "Erfc", "Erfcx"], 14.0),
     **dict.fromkeys(["GammaLn", "Psi", "Log1mexp", "Erfinv", "Erfcinv"], 25.0),
     **dict.fromkeys(["GammaInc", "GammaIncC", "BetaInc", "TriGamma", "PolyGamma", "Ive"], 200.0),
 }
 
 
-def scalar_kernel(op: Any, inputs: int) -> tuple[Kernel, float]:
-    """An array function that computes the scalar `op`, and its nanoseconds an element."""
+def scalar_kernel(op: Any, inputs: int, size: int = 1) -> tuple[Kernel, float]:
+    """An array function for the scalar `op` on `size` elements a point, and nanoseconds for each."""
     name = type(op).__name__
+    if name in _VECTORISED and size >= _LONG:
+        return vectorised.on_arrays(getattr(vectorised, name.lower())), _NANOSECONDS[name] / 2.5
     cost = _NANOSECONDS.get(name, 0.6 * max(1, inputs - 1))
     if name in _KERNELS:
         return _KERNELS[name], cost

@@ -180,7 +180,10 @@ class Tracer:
         shape = np.broadcast_shapes(*(x.shape for x in inputs))
         if name == "Second":  # only the shape of the first input matters
             inputs = [self._constant(np.broadcast_to(0.0, inputs[0].shape)), inputs[1]]
-        function, cost = scalar_kernel(node.op.scalar_op, len(inputs))
+        varying = not all(x.fixed for x in inputs)
+        function, cost = scalar_kernel(
+            node.op.scalar_op, len(inputs), varying * int(np.prod(shape))
+        )
         if name == "Switch" and inputs[0].fixed and len(np.unique(inputs[0].value != 0)) == 1:
             chosen = inputs[1 if inputs[0].value.all() else 2]
             if chosen.shape == shape and chosen.value.dtype == dtype:

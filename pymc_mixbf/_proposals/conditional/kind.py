@@ -36,7 +36,7 @@ _MOST_PASS_SECONDS = 0.2  # nominal; a thousand outer points would then take min
 _LARGEST_BLOCK, _MOST_NODES = 6, 1024  # beyond these, a lattice is no better than random points
 _EXACT_VARIANCE = 1e-6  # what differences leave of a normal density
 _HOPELESS_VARIANCE = 3.0  # of a log estimate: its ratios are then too heavy-tailed to average
-_MOST_ANNEALED = 200.0  # variance that annealing can take on in a few hundred steps
+_MOST_ANNEALED = 0.02  # variance for each inner coordinate: with more, they are not nearly normal
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ def _designs(laplace: Laplace, rng: np.random.Generator) -> Iterator[Design]:
             if last.variance < enough / 4 or last.variance > before / 2:
                 break
             nodes, before = nodes * (2 if sizes.max() == 1 else 4), last.variance
-    if last.variance > 1.5 and plain.variance < _MOST_ANNEALED:
+    if last.variance > 1.5 and plain.variance < _MOST_ANNEALED * laplace.dimension:
         yield _judged(laplace, Annealed(solver, int(np.ceil(2 * plain.variance))), normals[:4], rng)
 
 

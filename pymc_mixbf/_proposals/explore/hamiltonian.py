@@ -10,6 +10,7 @@ from pymc_mixbf._targets.target import Target
 
 PILOT_GRADIENTS = 250  # that one chain of `run_pilot` takes
 _LEAPFROG_STEPS = 4  # in a well-scaled metric, about a quarter of an orbit
+_COSTLY_GRADIENT, _FEW_DIMENSIONS = 5e-4, 20  # nominal seconds
 _DIVERGENT = np.exp(-100)  # a chance of acceptance that only a blown-up trajectory has
 _JUMPS = 8  # the fewest in a sweep of the discrete coordinates
 
@@ -68,7 +69,7 @@ class Kernel:
     def cost(target: Target) -> float:
         """Nominal seconds for one move of one point."""
         call = 1.5e-6 + 3e-8 * target.dimension  # a point's share of the fixed cost of a batch
-        if target.density.black_box:
+        if _walks(target):
             return 2 * (target.cost + call)
         jumps = max(_JUMPS, int(target.discrete.sum())) if target.discrete.any() else 0
         return (_LEAPFROG_STEPS + 1) * (target.gradient_cost + call) + jumps * (target.cost + call)
@@ -77,7 +78,7 @@ class Kernel:
         self, target: Target, x: FloatArray, moves: int, rng: np.random.Generator
     ) -> tuple[FloatArray, float]:
         """The points after so many moves, and the mean chance of acceptance."""
-        if target.density.black_box and not target.discrete.any():
+        if _walks(target):
             return self._walk(target, x, moves, rng)
         chains, chances = States.at(target, x), [np.ones(len(x))] * bool(target.discrete.all())
         for _ in range(moves):
@@ -108,6 +109,12 @@ class Kernel:
             transition(target, chains, self.shape, step, _LEAPFROG_STEPS, rng) for _ in range(4)
         ]
         return float(np.mean(np.array(chances) < _DIVERGENT))
+
+
+def _walks(target: Target) -> bool:
+    """In few dimensions a random walk does nearly as well, at a tenth of a costly move."""
+    costly = target.gradient_cost > _COSTLY_GRADIENT and target.dimension <= _FEW_DIMENSIONS
+    return (target.density.black_box or costly) and not target.discrete.any()
 
 
 def _sweep(target: Target, chains: States, scale: FloatArray, rng: np.random.Generator) -> States:

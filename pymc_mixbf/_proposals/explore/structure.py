@@ -1,5 +1,6 @@
 """Order coordinates so that their Hessian is cheap: a dense head, and a tail that is a band."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +15,25 @@ def newton_seconds(head: int, tail: int, width: int, colours: int, gradient_cost
     """Nominal seconds for one step of Newton's method at one point, by a fit to timings."""
     gradients, size = head + colours + 1, head + tail
     band = tail * (width + 1) * (width / 2 + 2 * head + 4)
-    algebra = 1e-5 + 2e-8 * gradients * size + 2e-10 * head * head * (4 * head + tail) + 1e-9 * band
+    algebra = (
+        4e-6 + 1.5e-8 * gradients * size + 2e-10 * head * head * (4 * head + tail) + 1e-9 * band
+    )
     return gradients * gradient_cost + algebra
+
+
+def _tails(pattern: sparse.csr_array, allowed: BoolArray, degree: IntArray) -> Iterator[IntArray]:
+    """Coordinates with no neighbour among them; and those below each jump in the number of neighbours."""
+    if not allowed.any():
+        return
+    available, apart = allowed.copy(), []
+    for j in np.flatnonzero(allowed)[np.argsort(degree[allowed], kind="stable")]:
+        if available[j]:
+            apart.append(j)
+            available[pattern.indices[pattern.indptr[j] : pattern.indptr[j + 1]]] = False
+    yield np.sort(apart)
+    levels = np.unique(degree[allowed])
+    for most in levels[np.append(levels[1:] > 1.5 * levels[:-1], True)]:
+        yield np.flatnonzero(allowed & (degree <= most))
 
 
 @dataclass(frozen=True)
@@ -38,12 +56,8 @@ class Structure:
         cls, pattern: sparse.csr_array, dense: BoolArray, free: BoolArray, gradient_cost: float
     ) -> "Structure":
         """The cheapest for the `free` coordinates. Those with the most neighbours form the head."""
-        sparse_ones, best = free & ~dense, cls.dense(np.flatnonzero(free))
-        degree = pattern @ free.astype(int)
-        levels = np.unique(degree[sparse_ones])
-        # A head is worth trying only where the number of neighbours jumps.
-        for most in levels[np.append(levels[1:] > 1.5 * levels[:-1], True)] if len(levels) else ():
-            tail = np.flatnonzero(sparse_ones & (degree <= most))
+        best = cls.dense(np.flatnonzero(free))
+        for tail in _tails(pattern, free & ~dense, pattern @ free.astype(int)):
             least = newton_seconds(free.sum() - len(tail), len(tail), 0, 1, gradient_cost)
             if least < best.seconds(gradient_cost):
                 option = cls.with_tail(pattern, free, tail)
