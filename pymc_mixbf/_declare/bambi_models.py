@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_mixbf._compat import bambi_parameters, bambi_response
+from pymc_mixbf._compat import bambi_parameters, bambi_response, make_trace, trace_groups
 from pymc_mixbf._declare.counts import require_whole_numbers
 from pymc_mixbf._declare.graphs import is_discrete
 from pymc_mixbf._errors import ModelError
+from pymc_mixbf._records import Groups
 
 
 def is_bambi(source: Any) -> bool:
@@ -22,8 +23,8 @@ def formula(source: Any) -> str:
     return "; ".join([source.formula.main, *source.formula.additionals])
 
 
-def pymc_model(name: str, source: Any) -> pm.Model:
-    """The PyMC model behind a Bambi one, which stays unbuilt if it was."""
+def built_backend(name: str, source: Any) -> Any:
+    """What holds the PyMC `model` behind a Bambi one, which stays unbuilt if it was."""
     if not source.built:
         source = copy.copy(source)
         try:
@@ -37,7 +38,21 @@ def pymc_model(name: str, source: Any) -> pm.Model:
         # Further columns hold trials, bounds or weights.
         counts = response[:, 0] if response.ndim > rv.ndim else response
         require_whole_numbers(counts, f"'{rv.name}' in model '{name}'")
-    return model
+    return source.backend
+
+
+def unrecorded(backend: Any) -> tuple[str, ...]:
+    """What `fit` leaves out of a trace: the response's parameters at every row of the data."""
+    parameters = backend.spec.family.likelihood.params
+    return tuple(d.name for d in backend.model.deterministics if d.name in parameters)
+
+
+def as_fitted(backend: Any, groups: Groups) -> Groups:
+    """Draws as `fit` returns them: without offsets, and with the intercepts uncentred."""
+    trace = make_trace({name: group.copy() for name, group in groups.items()})
+    return trace_groups(
+        backend._clean_results(trace, omit_offsets=True, include_response_params=False)
+    )
 
 
 def notes(name: str, source: Any) -> tuple[str, ...]:

@@ -35,7 +35,7 @@ def declare(
         check_structure(name, item.model)
 
     with no_compiler(), pm.Model(model=None):
-        copies = {name: private_copy(item.model) for name, item in written.items()}
+        copies = {name: private_copy(item.model, item.unrecorded) for name, item in written.items()}
         bound_missing_data(copies.values())
         probed = [_probed(name, copies[name], item.notes) for name, item in written.items()]
         probes = [probe for probe, _ in probed]
@@ -45,13 +45,17 @@ def declare(
             sharing.recognise_jeffreys_priors(probe, shared)
         sharing.check_agreement(shared, probes)
 
-        made = {c.name: c for c in ready} | {p.name: _candidate(p, n, shared) for p, n in probed}
+        made = {c.name: c for c in ready}
+        for probe, notes in probed:
+            made[probe.name] = _candidate(probe, notes, shared, written[probe.name])
         candidates = [made[name] for name in built]
         sharing.check_improper(probes, candidates)
 
         seen = {c.name: Seen(c.name, c.observations) for c in candidates}
         for probe in probes:
             seen[probe.name] = _seen(probe, made[probe.name])
+    if len(candidates) == 1:
+        return candidates
     unmatched = check_same_data(list(seen.values()), refuse=check_data)
     return [replace(c, notes=(*c.notes, *unmatched[c.name])) for c in candidates]
 
@@ -62,7 +66,7 @@ def _probed(name: str, model: PrivateModel, earlier: tuple[str, ...]) -> tuple[P
     return probe, [*earlier, *repairs, *notes]
 
 
-def _candidate(probe: Probe, notes: list[str], shared: tuple[str, ...]) -> Candidate:
+def _candidate(probe: Probe, notes: list[str], shared: tuple[str, ...], built: Built) -> Candidate:
     model = probe.model
     mass = prior_mass(probe, shared)
     doubted = mass.constraints.names if mass.constraints else ()
@@ -84,6 +88,7 @@ def _candidate(probe: Probe, notes: list[str], shared: tuple[str, ...]) -> Candi
         log_prior_mass=mass.total,
         notes=(*notes, *mass.notes),
         warnings=tuple(mass.warnings),
+        present=built.present,
     )
 
 

@@ -17,7 +17,7 @@ from pymc_mixbf._declare import bambi_models
 from pymc_mixbf._declare.counts import watching_counts
 from pymc_mixbf._declare.graphs import has_named_dims
 from pymc_mixbf._errors import ModelError
-from pymc_mixbf._records import Candidate, SelfDeclaring
+from pymc_mixbf._records import Candidate, Groups, SelfDeclaring
 
 MAX_MODELS = 1024
 
@@ -28,6 +28,8 @@ class Built:
 
     model: pm.Model
     notes: tuple[str, ...] = ()
+    unrecorded: tuple[str, ...] = ()  # Deterministics that its posterior is not to hold
+    present: Callable[[Groups], Groups] | None = None
 
 
 def name_models(models: Any) -> dict[str, Any]:
@@ -38,11 +40,11 @@ def name_models(models: Any) -> dict[str, Any]:
         pairs = [(_default_name(source, i), source) for i, source in enumerate(models)]
     else:
         raise ModelError(
-            "`models` must be a list of at least two models, or a mapping from names to models, "
+            "`models` must be a list of models, even of one, or a mapping from names to models, "
             f"not a {type(models).__name__}."
         )
-    if len(pairs) < 2:
-        raise ModelError(f"A comparison needs at least two models, but was given {len(pairs)}.")
+    if not pairs:
+        raise ModelError("`models` is empty. Give at least one model.")
     if len(pairs) > MAX_MODELS:
         raise ModelError(
             f"{len(pairs):,} models are more than the limit of {MAX_MODELS:,}. Compare them in "
@@ -84,7 +86,10 @@ def build(name: str, source: Any, data: Any) -> Built | Candidate:
         with pm.Model(model=None):
             return source._candidate(name, data)
     if bambi_models.is_bambi(source):
-        return Built(bambi_models.pymc_model(name, source), bambi_models.notes(name, source))
+        backend = bambi_models.built_backend(name, source)
+        present = functools.partial(bambi_models.as_fitted, backend)
+        notes = bambi_models.notes(name, source)
+        return Built(backend.model, notes, bambi_models.unrecorded(backend), present)
     if callable(source):
         return _run(name, source, data)
     raise ModelError(

@@ -51,8 +51,11 @@ class PrivateModel(pm.Model):
         self.create_value_var(rv, default_transform=None, transform=transform)
 
 
-def private_copy(model: pm.Model) -> PrivateModel:
-    """The same variables in the same order, with a snapshot of all that `pm.set_data` can alter."""
+def private_copy(model: pm.Model, without: Sequence[str] = ()) -> PrivateModel:
+    """The same variables in the same order, with a snapshot of all that `pm.set_data` can alter.
+
+    `without` names Deterministics to leave out.
+    """
     starts = [v for v in model.rvs_to_initial_values.values() if isinstance(v, Variable)]
     roots = [*model.named_vars.values(), *model.values_to_rvs, *model.dim_lengths.values(), *starts]
     snapshots = {
@@ -69,9 +72,10 @@ def private_copy(model: pm.Model) -> PrivateModel:
     private._coords.update(model.coords)
     private._dim_lengths.update({dim: new(size) for dim, size in model.dim_lengths.items()})
     for kind in _LISTS:
-        getattr(private, kind).extend(map(new, getattr(model, kind)))
+        getattr(private, kind).extend(new(v) for v in getattr(model, kind) if v.name not in without)
     for name, variable in model.named_vars.items():
-        private.add_named_variable(new(variable), model.named_vars_to_dims.get(name))
+        if name not in without:
+            private.add_named_variable(new(variable), model.named_vars_to_dims.get(name))
     for rv in model.basic_RVs:
         value = new(model.rvs_to_values[rv])
         private.rvs_to_values[new(rv)], private.values_to_rvs[value] = value, new(rv)

@@ -125,6 +125,11 @@ def check_improper(probes: Sequence[Probe], candidates: Sequence[Candidate]) -> 
     """An arbitrary constant cancels only if it is in every marginal likelihood."""
     for name in sorted({name for candidate in candidates for name in candidate.improper}):
         having = next(c for c in candidates if name in c.improper)
+        if len(candidates) == 1:
+            raise ModelError(
+                f"'{name}' has an improper prior in model '{having.name}', so its marginal "
+                "likelihood is undefined. Give it a proper prior, or add a model that shares it."
+            )
         for lacking in (c for c in candidates if name not in c.improper):
             raise ModelError(
                 f"'{name}' has an improper prior in model '{having.name}' but not in model "

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_mixbf._backend import evaluate
 from pymc_mixbf._declare.graphs import op_name
 from pymc_mixbf._declare.private import PrivateModel
+from pymc_mixbf._messages import NO_ACTION
 
 
 def links(transform: Transform | None) -> list[Transform]:
@@ -140,7 +141,7 @@ def repair_transforms(name: str, model: PrivateModel) -> list[str]:
             model.set_transform(rv, chained(parts))
             notes.append(
                 f"The angle '{rv.name}' in model '{name}' is integrated over one turn, since its "
-                "prior has the same mass again on every other."
+                f"prior has the same mass again on every other. {NO_ACTION}"
             )
         elif _is_in_a_cube(rv, kinds):
             n = int(evaluate([rv.owner.inputs[-2]])[0].item())

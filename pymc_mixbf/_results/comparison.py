@@ -14,6 +14,7 @@ import xarray as xr
 
 from pymc_mixbf._compat import make_trace
 from pymc_mixbf._errors import ReliabilityWarning
+from pymc_mixbf._messages import is_about_fit
 from pymc_mixbf._records import FloatArray, Groups, Outcome, Trace
 from pymc_mixbf._results import averaging, contrasts, plots, storage, tables
 from pymc_mixbf._results.atomic import replacing
@@ -59,7 +60,10 @@ class Comparison:
 
     @property
     def notes(self) -> list[str]:
-        """Things worth knowing that do not make the result unreliable."""
+        """Things worth knowing that do not make the result unreliable.
+
+        Printing the result leaves out those that call for no action.
+        """
         return list(self._outcome.notes)
 
     @property
@@ -138,8 +142,14 @@ class Comparison:
         return tables.inclusion(self._outcome, self._prior_or(prior), masks)
 
     def posterior(self, name: str) -> Trace:
-        """An ArviZ trace of one model in its own variables, drawn when first asked for."""
-        return make_trace({key: group.copy(deep=True) for key, group in self._groups(name).items()})
+        """An ArviZ trace of one model in its own variables, drawn when first asked for.
+
+        That of a Bambi model is as its `fit` would give it. A `ReliabilityWarning` is issued if
+        the model's fit is unreliable.
+        """
+        groups = self._groups(name)
+        self._warn_of_fits([name])
+        return make_trace({key: group.copy(deep=True) for key, group in groups.items()})
 
     def averaged(
         self,
@@ -170,11 +180,16 @@ class Comparison:
             fill,
             np.random.default_rng(random_seed),
         )
+        self._warn_of_fits(np.unique(groups["sample_stats"]["model"]).tolist())
         return make_trace(groups)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw each model's log Bayes factor against the best, with two MCSE. Returns the axes."""
+        """Draw each log Bayes factor against the best on a scale of evidence. Returns the axes."""
         return plots.plot_evidence(self._outcome, ax)
+
+    def plot_probabilities(self, prior: ModelPrior = None, *, ax: Any = None) -> Any:
+        """Draw each model's prior and posterior probability. Returns the axes."""
+        return plots.plot_probabilities(self._outcome, self._prior_or(prior), ax)
 
     def plot_diagnostics(self) -> Any:
         """Draw the running estimates and the overlap of the models. Returns the two axes."""
@@ -230,6 +245,12 @@ class Comparison:
 
     def _prior_or(self, prior: ModelPrior) -> FloatArray:
         return self._prior if prior is None else check_model_prior(prior, self.names)
+
+    def _warn_of_fits(self, names: Iterable[str]) -> None:
+        for name in names:
+            if causes := [w for w in self._outcome.warnings if is_about_fit(w, name)]:
+                message = f"These draws may miss part of the posterior. {' '.join(causes)}"
+                warnings.warn(message, ReliabilityWarning, stacklevel=3)
 
     def _groups(self, name: str) -> Groups:
         failed = np.isnan(self._evidence.log_marginal[position(name, self.names)])

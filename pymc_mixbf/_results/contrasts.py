@@ -1,5 +1,6 @@
 """Bayes factors and probabilities from the evidence, in logs, with errors by the delta method."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,9 +23,10 @@ def estimated(evidence: Evidence) -> BoolArray:
     return np.isfinite(evidence.log_marginal) & np.isfinite(np.diag(evidence.covariance))
 
 
-def ranking(evidence: Evidence) -> list[int]:
-    """The models by falling evidence; then those with only a bound; then those that failed."""
-    return np.lexsort((-evidence.log_marginal, ~estimated(evidence))).tolist()
+def ranking(evidence: Evidence, by: Sequence[float] | None = None) -> list[int]:
+    """The models by falling evidence, or `by`; then those with only a bound; then the failed."""
+    values = evidence.log_marginal if by is None else np.array(by)
+    return np.lexsort((-values, ~estimated(evidence))).tolist()
 
 
 def log_marginal(evidence: Evidence, i: int) -> Figure:

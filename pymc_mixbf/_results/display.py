@@ -9,9 +9,12 @@ from typing import ClassVar
 import pandas as pd
 
 _WIDTH = 96
+_COLUMN = 8  # characters at the least, so that short columns stand apart
 _CELL = "text-align:right;padding:3px 10px"
+_LEGEND = "font-size:90%;opacity:0.8;max-width:60em"
+# Translucent, and in the page's own text colour, so that it suits light and dark themes alike.
 _ALERT = (
-    "background:#fdecea;color:#611a15;border:2px solid #c62828;border-left-width:10px;"
+    "background:rgba(229,57,53,0.14);border:1px solid #e53935;border-left-width:8px;"
     "padding:8px 12px;margin:8px 0"
 )
 
@@ -22,6 +25,7 @@ class Report:
 
     cells: pd.DataFrame
     headline: str = ""
+    gloss: str = ""  # follows the headline
     legend: str = ""
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
@@ -29,8 +33,8 @@ class Report:
     def text(self) -> str:
         blocks = [
             _bullets("UNRELIABLE: these figures and their errors may be wrong.", self.warnings),
-            self.headline,
-            self.cells.to_string(),
+            "\n".join(filter(None, [self.headline, textwrap.fill(self.gloss, _WIDTH)])),
+            self.cells.to_string(col_space=_COLUMN),
             textwrap.fill(self.legend, _WIDTH),
             _bullets("Notes:", self.notes),
         ]
@@ -44,13 +48,16 @@ class Report:
                 f"errors may be wrong.</strong>{_list(self.warnings)}</div>"
             )
         if self.headline:
-            parts.append(f"<p><strong>{html.escape(self.headline)}</strong></p>")
+            headline, gloss = html.escape(self.headline), html.escape(self.gloss)
+            parts.append(f"<p><strong>{headline}</strong><br>{gloss}</p>")
         cells = self.cells.to_html(border=0)
         cells = cells.replace("<th>", f'<th style="{_CELL}">')
         cells = cells.replace("<td>", f'<td style="{_CELL};white-space:nowrap">')
         parts.append(f'<div style="overflow-x:auto">{cells}</div>')
         if self.legend:
-            parts.append(f'<p style="font-size:90%;opacity:0.8">{html.escape(self.legend)}</p>')
+            parts.append(
+                f'<p style="{_LEGEND}">{html.escape(self.legend)}</p>'
+            )
         if self.notes:
             parts.append(f"<div>Notes:{_list(self.notes)}</div>")
         # The classes keep Jupyter from reading a name such as "a$x ~ a$y" as mathematics.

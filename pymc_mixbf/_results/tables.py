@@ -6,56 +6,54 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_mixbf._messages import is_minor
 from pymc_mixbf._records import BoolArray, Evidence, FloatArray, Outcome
 from pymc_mixbf._results import contrasts
 from pymc_mixbf._results.contrasts import Figure
 from pymc_mixbf._results.display import Report, Table
 from pymc_mixbf._results.rounding import (
+    LEAST_ERROR,
     UNKNOWN,
-    bf_text,
     error_text,
     exp_text,
     log_text,
     probability_text,
 )
+from pymc_mixbf._results.verdict import verdict
 
 Cell = tuple[Any, str]  # what a table holds, and what it shows
+Rows = Mapping[str, Mapping[str, Cell]]
+_MCSE_LEGEND = (
+    "mcse is the standard error of {} from Monte Carlo alone: it does not cover other priors or "
+    "other data."
+)
 
 
 def overview(outcome: Outcome, prior: FloatArray) -> Report:
-    """What printing a comparison shows: the summary, with each error beside its estimate."""
+    """What printing a comparison shows: the finding, the main columns, and notes to act on."""
     evidence = outcome.evidence
-    order = contrasts.ranking(evidence)
-    probability = contrasts.model_probabilities(evidence, prior)
-    rows = {}
-    for i in order:
-        against_best = contrasts.log_bf(evidence, i, order[0])
-        rows[evidence.names[i]] = {
-            "log_marginal": log_text(contrasts.log_marginal(evidence, i), with_error=True),
-            "log_bf": log_text(against_best, with_error=True),
-            "bf": bf_text(against_best),
-            "probability": probability_text(probability[i]),
-        }
-    cells = pd.DataFrame.from_dict(rows, orient="index")
-    legend = "Bayes factors are against the best model; ± is one Monte Carlo standard error. "
-    legend += _prior_legend(evidence, prior)
-    if not evidence.absolute:
-        cells = cells.drop(columns="log_marginal")
-    return Report(cells, headline(evidence), legend, outcome.warnings, outcome.notes)
-
-
-def headline(evidence: Evidence) -> str:
-    """The Bayes factor between the two best models, in a sentence."""
-    first, second = contrasts.ranking(evidence)[:2]
-    figure = contrasts.log_bf(evidence, first, second)
-    if np.isnan(figure.value):
-        return "No Bayes factor could be estimated."
-    names, number = evidence.names, exp_text(figure, with_error=True)
-    relation = number if figure.bound else f"= {number}"
-    return f"Bayes factor of {names[first]!r} over {names[second]!r}: B {relation}"
+    cells = _part(_summary_rows(outcome, prior), shown=True)
+    if len(evidence.names) == 1:
+        cells = cells[["log_marginal", "log_marginal_mcse"]].set_axis(
+            ["log_marginal", "mcse"], axis=1
+        )
+        legend = _MCSE_LEGEND.format("log_marginal")
+    else:
+        cells = cells[
+            ["log_marginal"] * evidence.absolute + ["log_bf", "mcse", "bf", "probability"]
+        ]
+        legend = f"Bayes factors are against the best model. {_prior_legend(evidence, prior)} "
+        legend += _MCSE_LEGEND.format("log_bf")
+    notes = [note for note in outcome.notes if not is_minor(note)]
+    headline, gloss = verdict(evidence, reliable=not outcome.warnings)
+    return Report(cells, headline, gloss, legend, outcome.warnings, notes)
 
 
 def summary(outcome: Outcome, prior: FloatArray) -> Table:
+    return table(_summary_rows(outcome, prior), outcome.warnings)
+
+
+def _summary_rows(outcome: Outcome, prior: FloatArray) -> Rows:
     evidence = outcome.evidence
     order = contrasts.ranking(evidence)
     probability = contrasts.model_probabilities(evidence, prior)
@@ -75,7 +73,7 @@ def summary(outcome: Outcome, prior: FloatArray) -> Table:
                 UNKNOWN if np.isnan(plain_log_bf) else f"{plain_log_bf:z.2f}",
             ),
         }
-    return _table(rows, outcome)
+    return rows
 
 
 def matrix(outcome: Outcome, errors: bool) -> Table:
@@ -89,14 +87,19 @@ def matrix(outcome: Outcome, errors: bool) -> Table:
         return figure.value, log_text(figure, with_error=True)
 
     rows = {evidence.names[i]: {evidence.names[j]: cell(i, j) for j in order} for i in order}
-    what = "Standard error of the log" if errors else "Log"
-    return _table(rows, outcome, f"{what} Bayes factor of the row over the column.")
+    legend = "Monte Carlo standard error of the log Bayes factor of the row over the column."
+    if not errors:
+        legend = (
+            "Log Bayes factor of the row over the column, ± its Monte Carlo standard error where "
+            f"that reaches {LEAST_ERROR}."
+        )
+    return table(rows, outcome.warnings, legend)
 
 
 def probabilities(outcome: Outcome, prior: FloatArray) -> Table:
     evidence = outcome.evidence
     figures = contrasts.model_probabilities(evidence, prior)
-    order = np.lexsort((-np.array([f.value for f in figures]), ~contrasts.estimated(evidence)))
+    order = contrasts.ranking(evidence, [figure.value for figure in figures])
     rows = {
         evidence.names[i]: {
             **_probability_cells(figures[i], "mcse"),
@@ -104,7 +107,7 @@ def probabilities(outcome: Outcome, prior: FloatArray) -> Table:
         }
         for i in order
     }
-    return _table(rows, outcome, _omission_legend(evidence))
+    return table(rows, outcome.warnings, _omission_legend(evidence))
 
 
 def inclusion(outcome: Outcome, prior: FloatArray, groups: Mapping[str, BoolArray]) -> Table:
@@ -119,7 +122,7 @@ def inclusion(outcome: Outcome, prior: FloatArray, groups: Mapping[str, BoolArra
         }
         for label, inside in groups.items()
     }
-    return _table(rows, outcome, _omission_legend(evidence))
+    return table(rows, outcome.warnings, _omission_legend(evidence))
 
 
 def _log_cells(figure: Figure, name: str, error_name: str) -> dict[str, Cell]:
@@ -128,33 +131,31 @@ def _log_cells(figure: Figure, name: str, error_name: str) -> dict[str, Cell]:
 
 
 def _bf_cells(figure: Figure) -> dict[str, Cell]:
-    text = bf_text(figure)  # held as text too, since a float would overflow
+    text = exp_text(figure)  # held as text too, since a float would overflow
     return {**_log_cells(figure, "log_bf", "mcse"), "bf": (text, text)}
 
 
 def _probability_cells(figure: Figure, error_name: str) -> dict[str, Cell]:
     value = float(np.exp(figure.value))
     error = value * figure.error
-    shown = error_text(error)
-    if error == 0 and figure.error > 0:  # too small for a float
-        shown = exp_text(Figure(figure.value + np.log(figure.error)))
+    shown = error_text(LEAST_ERROR / 2 if error == 0 < figure.error else error)  # it underflowed
     return {"probability": (value, probability_text(figure)), error_name: (error, shown)}
 
 
-def _table(rows: Mapping[str, Mapping[str, Cell]], outcome: Outcome, legend: str = "") -> Table:
-    columns: Sequence[str] = list(next(iter(rows.values())))
-    numbers, text = (
-        pd.DataFrame(
-            [[row[c][part] for c in columns] for row in rows.values()], list(rows), columns
-        )
-        for part in (0, 1)
-    )
-    return Table.of(numbers, Report(text, legend=legend, warnings=outcome.warnings))
+def table(rows: Rows, warnings: Sequence[str], legend: str = "") -> Table:
+    report = Report(_part(rows, shown=True), legend=legend, warnings=warnings)
+    return Table.of(_part(rows, shown=False), report)
+
+
+def _part(rows: Rows, *, shown: bool) -> pd.DataFrame:
+    columns = list(next(iter(rows.values())))
+    cells = [[row[column][shown] for column in columns] for row in rows.values()]
+    return pd.DataFrame(cells, list(rows), columns)
 
 
 def _prior_legend(evidence: Evidence, prior: FloatArray) -> str:
     which = "equal prior odds" if np.ptp(prior) == 0 else "the given model prior"
-    return f"Probabilities are posterior, for {which}. {_omission_legend(evidence)}".strip()
+    return f"Probabilities are for {which}. {_omission_legend(evidence)}".strip()
 
 
 def _omission_legend(evidence: Evidence) -> str:

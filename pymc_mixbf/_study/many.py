@@ -56,6 +56,8 @@ def compare_many(
         0.01, which a study seldom needs to beat. Pass None for the precision of a lone `compare`.
     """
     named = name_models(models)
+    if len(named) < 2:
+        raise ModelError("A study needs at least two models, but was given one.")
     for name, model in named.items():
         if isinstance(model, PYMC_MODEL) or is_bambi(model):
             raise ModelError(

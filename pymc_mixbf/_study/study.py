@@ -11,7 +11,7 @@ from pymc_mixbf._results import Comparison
 from pymc_mixbf._results.contrasts import Figure
 from pymc_mixbf._results.display import Report
 from pymc_mixbf._results.names import position
-from pymc_mixbf._results.plots import ALERT, PLAIN, subplots, wrapped
+from pymc_mixbf._results.plots import ALERT, PLAIN, draw_grades, subplots, wrapped
 from pymc_mixbf._results.rounding import error_text, log_text
 
 _MOST_SHOWN = 20
@@ -152,9 +152,13 @@ class Sensitivity(Study):
                 x[doubtful], table["log_bf"][doubtful], "X", color=ALERT, markersize=10, zorder=3
             )
             ax.set_title("Crosses are unreliable", color=ALERT, fontweight="bold")
-        ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+        ax.axhline(0, linewidth=0)  # so that it is in view
+        draw_grades(ax, "y")
         ax.set_xlabel("value of the prior's parameter")
-        ax.set_ylabel(f"log Bayes factor (bars: 2 MCSE)\n{wrapped(f'{a} over {b}', 44)}", **PLAIN)
+        ax.set_ylabel(
+            f"log Bayes factor (bars: 2 Monte Carlo errors)\n{wrapped(f'{a} over {b}', 44)}",
+            **PLAIN,
+        )
         return ax
 
 

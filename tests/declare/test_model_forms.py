@@ -149,7 +149,7 @@ def test_reference_problems_pass_without_compiling(name, monkeypatch):
 @pytest.mark.parametrize(
     ("models", "message"),
     [
-        ([observed], "at least two models"),
+        ([], "at least one model"),
         (observed, "must be a list"),
         ("ab", "must be a list"),
         ([observed, observed], "Duplicate name.*'observed'"),

@@ -76,15 +76,15 @@ def restrict_to_valid(probe: Probe) -> Limits:
                 )
                 for wanted in (False, True)
             )
-    limits, valid = Limits(), np.True_
+    limits, invalid = Limits(), []
     for owner, tests in solved.items():
         _report_solver(probe, owner, tests, limits)
     if _can_fail(probe, [test for tests in direct.values() for test in tests.every]):
         for owner, tests in direct.items():
             if found := _factor(probe, owner, tests):
                 limits.factors.append(found[0])
-                valid = valid & ~found[1]
-    if np.sum(valid) > 1:
+                invalid.append(found[1])
+    if invalid and (valid := ~np.any(invalid, axis=0)).sum() > 1:
         probe.draws = rows(probe.draws, valid)  # at which the other masses are found
     return limits
 

@@ -17,6 +17,7 @@ from pymc_mixbf._declare.mass.variables import free_mass, observed_mass
 from pymc_mixbf._declare.probe import Probe
 from pymc_mixbf._declare.transforms import links
 from pymc_mixbf._errors import ModelError
+from pymc_mixbf._messages import NO_ACTION
 from pymc_mixbf._records import Estimate
 
 Finding = Estimate | Exception | None  # a log mass, why there is none, or no need of one
@@ -143,15 +144,20 @@ def _record(probe: Probe, rv: Variable, mass: Estimate, result: PriorMass) -> No
         if mass.error > 1e-3:  # too rough to tell from 1, so the doubt is carried
             result.corrections.append(mass)
         if catalogue.is_custom(rv, probe.model):
-            result.notes.append(f"{subject} was integrated numerically, and has mass 1.")
+            result.notes.append(
+                f"{subject} was integrated numerically, and has mass 1. {NO_ACTION}"
+            )
         return
     chain = [link.name for link in links(probe.model.rvs_to_transforms[rv])]
     form = distribution_name(random_op(rv))
-    if chain and type(random_op(rv)).__name__ not in catalogue.MISNORMALISED:
+    known = type(random_op(rv)).__name__ in catalogue.MISNORMALISED
+    if chain and not known:
         form += f" under the transform {' then '.join(chain)}"
     note = f"{subject} ({form}) has mass {_in_words(mass)}, and was normalised."
     if len(chain) > len(set(chain)):
         note += " `transform=` is applied on top of the default: was `default_transform=` meant?"
+    elif known or "ordered" in chain:  # the user can have meant nothing else
+        note += f" {NO_ACTION}"
     result.corrections.append(mass)
     result.notes.append(note)
 
@@ -216,6 +222,6 @@ def _settle_group(
         raise ModelError(f"In model '{probe.name}', {causes} leaves the prior no mass. Remove it.")
     result.corrections.append(mass)
     subject = probe.label(*own) if own else f"model '{probe.name}'"
-    result.notes.append(
-        f"With {causes}, the prior of {subject} has mass {_in_words(mass)}, and was normalised."
-    )
+    note = f"With {causes}, the prior of {subject} has mass {_in_words(mass)}, and was normalised."
+    asked = all(role(factor.owner) == "prior" for factor in group.factors)
+    result.notes.append(f"{note} {NO_ACTION}" if asked else note)
