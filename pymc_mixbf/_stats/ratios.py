@@ -44,8 +44,11 @@ def tempered(log_ratio: FloatArray, least: float) -> FloatArray:
 
 
 def resample(weight: FloatArray, count: int, rng: np.random.Generator) -> IntArray:
-    """Systematic resampling: `count` rows, in random order."""
-    total = np.cumsum(weight)
-    return rng.permutation(
-        total.searchsorted((np.arange(count) + rng.random()) / count * total[-1])
-    )
+    """Systematic resampling: `count` rows, in random order.
+
+    The rows are shuffled first, since every second point of a Sobol sequence lies in one half.
+    """
+    order = rng.permutation(len(weight))
+    total = np.cumsum(weight[order])
+    chosen = total.searchsorted((np.arange(count) + rng.random()) / count * total[-1])
+    return rng.permutation(order[chosen])
