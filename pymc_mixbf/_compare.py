@@ -50,7 +50,7 @@ def compare(
     check_data: bool = True,
     step: Callable[[pm.Model], Any] | None = None,
 ) -> Comparison:
-    """Bayes factors between two or more models, with their Monte Carlo errors.
+    """Bayes factors between models, with their Monte Carlo errors, or one's marginal likelihood.
 
     Parameters
     ----------

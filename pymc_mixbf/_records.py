@@ -122,6 +122,11 @@ class Candidate:
     warnings: tuple[str, ...] = ()
     # From posterior groups in the variables of `model` to those that the user's library gives.
     present: Callable[[Groups], Groups] | None = None
+    # A warning that quotes the Bayes factors, and so waits for them.
+    doubt: Callable[["Evidence"], str] | None = None
+    # A model whose density is the corrected prior alone, or a ModelError that says why none is.
+    prior: Callable[[], pm.Model] | None = None
+    prior_is_plain: bool = False  # whether it needed no correction, so that it can be simulated
 
 
 @runtime_checkable
@@ -145,6 +150,16 @@ class Evidence:
     absolute: bool  # False if `log_marginal` holds only up to a constant common to all models
 
 
+class DrawSource(Protocol):
+    """What only a fitted model can give, and so a file cannot."""
+
+    def log_likelihood(self) -> xr.Dataset:
+        """Of each observation, at the draws of the model's posterior."""
+
+    def prior_and_posterior(self, chains: int, draws: int) -> tuple[Groups, Groups, list[str]]:
+        """Fresh, independent chains from each, and any warnings about those of the prior."""
+
+
 @dataclass(frozen=True)
 class Outcome:
     """All that a `Comparison` shows."""
@@ -159,3 +174,4 @@ class Outcome:
     posteriors: Mapping[str, Callable[[], Groups]] = field(default_factory=dict)
     # Goes on sampling; takes draws, target_mcse, max_seconds and progressbar as keywords.
     extend: Callable[..., "Outcome"] | None = None
+    sources: Mapping[str, DrawSource] = field(default_factory=dict)

@@ -1,6 +1,7 @@
 """Turn the declarations of one comparison into checked candidates."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ import pymc as pm
 from pymc_mixbf._backend import GRAPH_LOCK
 from pymc_mixbf._backend.graphs import no_compiler
 from pymc_mixbf._declare import sharing
+from pymc_mixbf._declare.constraints import both_readings
 from pymc_mixbf._declare.density import check_structure, probe_density
 from pymc_mixbf._declare.forms import Built, build, name_models
 from pymc_mixbf._declare.graphs import fixed_arrays
 from pymc_mixbf._declare.markers import is_missing_data, role
-from pymc_mixbf._declare.mass import prior_mass
+from pymc_mixbf._declare.mass import PriorMass, prior_mass
 from pymc_mixbf._declare.observations import describe_data, fixed_totals, imputed_arrays
+from pymc_mixbf._declare.prior import follows_data, prior_alone
 from pymc_mixbf._declare.private import PrivateModel, private_copy
 from pymc_mixbf._declare.probe import Probe
 from pymc_mixbf._declare.same_data import Seen, check_same_data
@@ -46,8 +49,13 @@ def declare(
         sharing.check_agreement(shared, probes)
 
         made = {c.name: c for c in ready}
+        masses = {probe.name: prior_mass(probe, shared) for probe in probes}
+        constraints = {name: mass.constraints for name, mass in masses.items() if mass.constraints}
         for probe, notes in probed:
-            made[probe.name] = _candidate(probe, notes, shared, written[probe.name])
+            name = probe.name
+            doubt = partial(both_readings, name, constraints) if name in constraints else None
+            candidate = _candidate(probe, notes, masses[name])
+            made[name] = replace(candidate, present=written[name].present, doubt=doubt)
         candidates = [made[name] for name in built]
         sharing.check_improper(probes, candidates)
 
@@ -66,12 +74,9 @@ def _probed(name: str, model: PrivateModel, earlier: tuple[str, ...]) -> tuple[P
     return probe, [*earlier, *repairs, *notes]
 
 
-def _candidate(probe: Probe, notes: list[str], shared: tuple[str, ...], built: Built) -> Candidate:
+def _candidate(probe: Probe, notes: list[str], mass: PriorMass) -> Candidate:
     model = probe.model
-    mass = prior_mass(probe, shared)
     doubted = mass.constraints.names if mass.constraints else ()
-    if mass.constraints:
-        mass.warnings.append(mass.constraints.warning(probe.name))
     if plain := [p for p in model.potentials if role(p) is None and p.name not in doubted]:
         notes.append(
             f"The Potential {probe.label(*plain)} counts as likelihood, so it must keep every "
@@ -88,7 +93,8 @@ def _candidate(probe: Probe, notes: list[str], shared: tuple[str, ...], built: B
         log_prior_mass=mass.total,
         notes=(*notes, *mass.notes),
         warnings=tuple(mass.warnings),
-        present=built.present,
+        prior=partial(prior_alone, probe.name, model, mass),
+        prior_is_plain=mass.plain and not follows_data(model),
     )
 
 

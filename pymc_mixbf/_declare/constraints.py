@@ -1,5 +1,6 @@
 """Plain Potentials that only allow or forbid, and so may be meant as prior or as likelihood."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from pytensor.graph.basic import Variable
 from pymc_mixbf._declare.graphs import value_ancestors
 from pymc_mixbf._declare.markers import role
 from pymc_mixbf._declare.probe import Probe
+from pymc_mixbf._records import Evidence
 
 _FORBIDDEN = -100.0  # a penalty, such as -1e10, that stands for -inf: no data would make up for it
 
@@ -19,18 +21,25 @@ class Constraints:
     names: tuple[str, ...]
     log_kept: float  # of the share of the prior that meets them; NaN if unknown
 
-    def warning(self, model: str) -> str:
-        listed = ", ".join(f"'{name}'" for name in self.names)
-        change = "by an amount that could not be found"
-        if np.isfinite(self.log_kept):
-            change = f"by {-self.log_kept:.3f}"
-        return (
-            f"The Potential {listed} in model '{model}' only allows or forbids values, which can "
-            "be meant in two ways. It was counted as likelihood. As a constraint on the prior, it "
-            f"would raise the model's log Bayes factors {change}. Say which is meant: declare it "
-            "with prior_potential for a prior, or return the term from the model's function for a "
-            "likelihood."
-        )
+
+def both_readings(name: str, every: Mapping[str, Constraints], evidence: Evidence) -> str:
+    """The warning for one of the models that have constraints, with its figure each way."""
+    counted = dict(zip(evidence.names, evidence.log_marginal, strict=True))
+    as_prior = {k: v - every[k].log_kept if k in every else v for k, v in counted.items()}
+    subject, values = "its log marginal likelihood", [counted[name], as_prior[name]]
+    if rivals := [k for k in counted if k != name and np.isfinite(counted[k])]:
+        rival = max(rivals, key=counted.__getitem__)
+        subject = f"its log Bayes factor over '{rival}'"
+        values = [reading[name] - reading[rival] for reading in (counted, as_prior)]
+    first, second = (f"{value:z.3f}" if np.isfinite(value) else "unknown" for value in values)
+    listed = ", ".join(f"'{potential}'" for potential in every[name].names)
+    return (
+        f"The Potential {listed} in model '{name}' only allows or forbids values, which can be "
+        f"meant in two ways. As likelihood, which is how it was counted, {subject} is {first}. As "
+        f"a constraint on the prior, it is {second}. Say which is meant: declare it with "
+        "prior_potential for a prior, or return the term from the model's function for a "
+        "likelihood."
+    )
 
 
 def find_constraints(probe: Probe) -> list[Variable]:

@@ -21,6 +21,7 @@ def log_likelihood(name: str, model: pm.Model, groups: Groups) -> xr.Dataset:
     shape = tuple(map(len, index.values()))
     with no_compiler(), pm.Model(model=None):
         own = private_copy(model)
+        own.forget_edits()  # which are in terms of the transformed variables
         for rv in own.free_RVs:
             own.set_transform(rv, None)
         terms = _terms(name, own)

@@ -1,6 +1,6 @@
 """A copy of the user's model that later changes to theirs cannot reach."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,11 +24,18 @@ class PrivateModel(pm.Model):
     """Remembers its log-density terms, which take longer to derive than to check."""
 
     _remembered: tuple[list[Variable], list[Variable]] = ([], [])
-    _invalid: Mapping[Variable, Variable] = {}
+    _edits: Mapping[str, Callable[[Variable], Variable]] = {}  # of terms, by their owners' names
 
-    def define_as_zero(self, owner: Variable, where: Variable) -> None:
+    def replace_term(self, name: str, term: Variable) -> None:
+        """Put a graph of value variables in the place of a variable's or Potential's term."""
+        self._edits = {**self._edits, name: lambda _: term}
+
+    def define_as_zero(self, name: str, where: Variable) -> None:
         """Make a term -inf, in place of NaN, where a graph of value variables is true."""
-        self._invalid = {**self._invalid, owner: where}
+        self._edits = {**self._edits, name: lambda x: pt.switch(where & pt.isnan(x), -np.inf, x)}
+
+    def forget_edits(self) -> None:
+        self._edits = {}
 
     def logp(self, vars: Any = None, jacobian: bool = True, sum: bool = True) -> Any:
         if vars is not None or not jacobian or sum:
@@ -38,9 +45,7 @@ class PrivateModel(pm.Model):
             self._remembered = key, log_density_terms(self)
         owners = [*self.free_RVs, *self.observed_RVs, *self.potentials]
         terms = [
-            pt.switch(self._invalid[owner] & pt.isnan(term), -np.inf, term)
-            if owner in self._invalid
-            else term
+            self._edits[owner.name](term) if owner.name in self._edits else term
             for owner, term in zip(owners, self._remembered[1], strict=True)
         ]
         copies = _cloned(terms, {})  # the caller may rewrite them in place
@@ -69,6 +74,7 @@ def private_copy(model: pm.Model, without: Sequence[str] = ()) -> PrivateModel:
         return copies.get(item, item) if isinstance(item, Variable) else item
 
     private = PrivateModel(model=None)
+    private._edits = getattr(model, "_edits", {})
     private._coords.update(model.coords)
     private._dim_lengths.update({dim: new(size) for dim, size in model.dim_lengths.items()})
     for kind in _LISTS:

@@ -15,9 +15,10 @@ import xarray as xr
 from pymc_mixbf._compat import make_trace
 from pymc_mixbf._errors import ReliabilityWarning
 from pymc_mixbf._messages import is_about_fit
-from pymc_mixbf._records import FloatArray, Groups, Outcome, Trace
-from pymc_mixbf._results import averaging, contrasts, plots, storage, tables
+from pymc_mixbf._records import DrawSource, FloatArray, Groups, Outcome, Trace
+from pymc_mixbf._results import averaging, contrasts, hypotheses, plots, storage, tables
 from pymc_mixbf._results.atomic import replacing
+from pymc_mixbf._results.hypotheses import Test
 from pymc_mixbf._results.names import ModelPrior, check_group, check_model_prior, position
 
 
@@ -141,13 +142,16 @@ class Comparison:
         masks = {label: check_group(label, names, self.names) for label, names in groups.items()}
         return tables.inclusion(self._outcome, self._prior_or(prior), masks)
 
-    def posterior(self, name: str) -> Trace:
+    def posterior(self, name: str, *, log_likelihood: bool = False) -> Trace:
         """An ArviZ trace of one model in its own variables, drawn when first asked for.
 
-        That of a Bambi model is as its `fit` would give it. A `ReliabilityWarning` is issued if
-        the model's fit is unreliable.
+        That of a Bambi model is as its `fit` would give it. `log_likelihood` adds the group that
+        `az.loo` and `az.compare` need. A `ReliabilityWarning` is issued if the model's fit is
+        unreliable.
         """
         groups = self._groups(name)
+        if log_likelihood:
+            groups = groups | {"log_likelihood": self._source(name).log_likelihood()}
         self._warn_of_fits([name])
         return make_trace({key: group.copy(deep=True) for key, group in groups.items()})
 
@@ -182,6 +186,38 @@ class Comparison:
         )
         self._warn_of_fits(np.unique(groups["sample_stats"]["model"]).tolist())
         return make_trace(groups)
+
+    def hypotheses(
+        self, name: str, tests: Mapping[str, Test], *, draws: int | None = None
+    ) -> pd.DataFrame:
+        """The evidence for order and interval hypotheses within the model `name`, by label.
+
+        A test takes the draws as an `xarray.Dataset`, and returns a boolean for each. It is
+        applied to `draws` fresh ones from the posterior, and as many from the corrected prior.
+
+        log_bf, mcse, bf
+            The model restricted to the region, over the whole model.
+        log_bf_complement, mcse_complement, bf_complement
+            The same, over the model restricted to the rest.
+        prior, posterior
+            The share of the draws in the region.
+
+        If a region or its complement has no draw, the figure is a 95% bound and its error is NaN.
+
+        Examples
+        --------
+        >>> result.hypotheses("linear", {"positive": lambda draws: draws["slope"] > 0})
+        """
+        hypotheses.check_tests(tests)
+        source, example = self._source(name), self._groups(name).get("posterior", xr.Dataset())
+        if not example.data_vars:
+            raise ValueError(f"Model {name!r} has no parameter to restrict.")
+        length = hypotheses.chain_length(draws, example)
+        prior, posterior, faults = source.prior_and_posterior(hypotheses.CHAINS, length)
+        for message in faults:
+            warnings.warn(message, ReliabilityWarning, stacklevel=2)
+        faults = [*faults, *self._warn_of_fits([name])]
+        return hypotheses.table(name, tests, prior["posterior"], posterior["posterior"], faults)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each log Bayes factor against the best on a scale of evidence. Returns the axes."""
@@ -238,7 +274,7 @@ class Comparison:
         """The outcome without the fitted models, which means drawing any posterior to be kept."""
         kept = self._outcome.posteriors if posteriors else ()
         drawn = {name: self._groups(name).copy for name in kept}
-        return replace(self._outcome, posteriors=drawn, extend=None)
+        return replace(self._outcome, posteriors=drawn, extend=None, sources={})
 
     def _contrast(self, a: str, b: str) -> contrasts.Figure:
         return contrasts.log_bf(self._evidence, position(a, self.names), position(b, self.names))
@@ -246,11 +282,22 @@ class Comparison:
     def _prior_or(self, prior: ModelPrior) -> FloatArray:
         return self._prior if prior is None else check_model_prior(prior, self.names)
 
-    def _warn_of_fits(self, names: Iterable[str]) -> None:
-        for name in names:
-            if causes := [w for w in self._outcome.warnings if is_about_fit(w, name)]:
-                message = f"These draws may miss part of the posterior. {' '.join(causes)}"
-                warnings.warn(message, ReliabilityWarning, stacklevel=3)
+    def _warn_of_fits(self, names: Iterable[str]) -> list[str]:
+        causes = [w for name in names for w in self._outcome.warnings if is_about_fit(w, name)]
+        for cause in causes:
+            message = f"These draws may miss part of the posterior. {cause}"
+            warnings.warn(message, ReliabilityWarning, stacklevel=3)
+        return causes
+
+    def _source(self, name: str) -> DrawSource:
+        if np.isnan(self._evidence.log_marginal[position(name, self.names)]):
+            raise ValueError(f"Model {name!r} has no draws, because it failed; see .warnings.")
+        if name not in self._outcome.sources:
+            raise RuntimeError(
+                "This needs the fitted models, which the result does not hold: it was loaded, "
+                "unpickled or made from a trace or by a study. Run compare again."
+            )
+        return self._outcome.sources[name]
 
     def _groups(self, name: str) -> Groups:
         failed = np.isnan(self._evidence.log_marginal[position(name, self.names)])

@@ -55,9 +55,7 @@ class Report:
         cells = cells.replace("<td>", f'<td style="{_CELL};white-space:nowrap">')
         parts.append(f'<div style="overflow-x:auto">{cells}</div>')
         if self.legend:
-            parts.append(
-                f'<p style="{_LEGEND}">{html.escape(self.legend)}</p>'
-            )
+            parts.append(f'<p style="{_LEGEND}">{html.escape(self.legend)}</p>')
         if self.notes:
             parts.append(f"<div>Notes:{_list(self.notes)}</div>")
         # The classes keep Jupyter from reading a name such as "a$x ~ a$y" as mathematics.

@@ -66,7 +66,7 @@ def _summary_rows(outcome: Outcome, prior: FloatArray) -> Rows:
         rows[evidence.names[i]] = {
             "rank": (rank, str(rank)),
             **_log_cells(contrasts.log_marginal(evidence, i), "log_marginal", "log_marginal_mcse"),
-            **_bf_cells(against_best),
+            **bf_cells(against_best),
             **_probability_cells(probability[i], "probability_mcse"),
             "plain_log_bf": (
                 plain_log_bf,
@@ -114,7 +114,7 @@ def inclusion(outcome: Outcome, prior: FloatArray, groups: Mapping[str, BoolArra
     evidence = outcome.evidence
     rows = {
         label: {
-            **_bf_cells(contrasts.log_inclusion_bf(evidence, prior, inside)),
+            **bf_cells(contrasts.log_inclusion_bf(evidence, prior, inside)),
             **_probability_cells(
                 contrasts.log_probability(evidence, prior, inside), "probability_mcse"
             ),
@@ -130,9 +130,9 @@ def _log_cells(figure: Figure, name: str, error_name: str) -> dict[str, Cell]:
     return {name: (figure.value, log_text(figure)), error_name: (error, error_text(error))}
 
 
-def _bf_cells(figure: Figure) -> dict[str, Cell]:
+def bf_cells(figure: Figure, suffix: str = "") -> dict[str, Cell]:
     text = exp_text(figure)  # held as text too, since a float would overflow
-    return {**_log_cells(figure, "log_bf", "mcse"), "bf": (text, text)}
+    return {**_log_cells(figure, f"log_bf{suffix}", f"mcse{suffix}"), f"bf{suffix}": (text, text)}
 
 
 def _probability_cells(figure: Figure, error_name: str) -> dict[str, Cell]:

@@ -32,7 +32,7 @@ _GO_ON = "Call extend() to go on."
 class Stage(IntEnum):
     """Keys of the random streams."""
 
-    FIT, PROPOSE, CHECK, ALPHA, POSTERIOR, BUILD, CHAINS = range(7)
+    FIT, PROPOSE, CHECK, ALPHA, POSTERIOR, BUILD, CHAINS, HYPOTHESES = range(8)
 
 
 @dataclass(frozen=True, eq=False)

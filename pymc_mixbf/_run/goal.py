@@ -42,7 +42,8 @@ class Goal:
         """Say why sampling stopped."""
         if not self.is_set:
             return ()
-        worst = f"The largest MCSE of a log Bayes factor is {worst_error(evidence):.2g}."
+        which = "largest MCSE of a log Bayes factor" if len(evidence.names) > 1 else "MCSE"
+        worst = f"The {which} is {worst_error(evidence):.2g}."
         worst *= bool(np.isfinite(evidence.log_marginal).any())
         if self.is_met(evidence):
             return (f"Reached target_mcse={self.target_mcse:g}. {worst}",)
@@ -61,4 +62,6 @@ def worst_error(evidence: Evidence) -> float:
     known = np.isfinite(variance)
     if (np.isfinite(evidence.log_marginal) & ~known).any():  # a model was never visited
         return np.inf
+    if len(variance) == 1:  # a lone model's own error is then the one that is meant
+        pairs = variance[:, None]
     return float(np.sqrt(pairs[np.ix_(known, known)].max(initial=0.0)))

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,13 @@ from pymc_mixbf._progress import listed, showing
 from pymc_mixbf._proposals.component import AlignedModel
 from pymc_mixbf._records import Groups, Options, Outcome
 from pymc_mixbf._run.arguments import extension
-from pymc_mixbf._run.fit import Fit, Fits, Stage
+from pymc_mixbf._run.draws import ModelDraws
+from pymc_mixbf._run.fit import Fits
 from pymc_mixbf._run.goal import Goal
 from pymc_mixbf._run.independence import Batches
 from pymc_mixbf._run.markov import Chains
 from pymc_mixbf._run.sampler import Draws, Sampler
 from pymc_mixbf._workers import OutOfTime, deadline, one_blas_thread
-
-_MOST_POSTERIOR_DRAWS = 10_000  # in each chain; `draws` beyond that are for the Bayes factor
 
 
 @dataclass(frozen=True)
@@ -60,24 +58,25 @@ class Run:
     def outcome(self, goal: Goal) -> Outcome:
         draws = Draws({}, []) if self.sampler is None else self.sampler.draws(final=True)
         groups = _with_models(self.fits, draws)
-        if goal.is_set:
-            groups = _with_models(self.fits, draws, goal.notes(read_trace(groups).evidence))
-        posteriors = {fit.name: partial(self._posterior, fit) for fit in self.fits.fitted}
-        return replace(read_trace(groups), posteriors=posteriors, extend=self._extend)
+        doubts = [c.doubt for c in self.fits.candidates if c.doubt is not None]
+        if goal.is_set or doubts:
+            evidence = read_trace(groups).evidence
+            late = [doubt(evidence) for doubt in doubts]
+            groups = _with_models(self.fits, draws, goal.notes(evidence), late)
+        sources = {fit.name: ModelDraws(self.fits, fit, self.options) for fit in self.fits.fitted}
+        posteriors = {name: source.posterior for name, source in sources.items()}
+        outcome = read_trace(groups)
+        return replace(outcome, posteriors=posteriors, extend=self._extend, sources=sources)
 
     def _extend(self, *, progressbar: bool, **arguments: Any) -> Outcome:
         draws, goal = extension(**arguments)
         with showing(progressbar):
             return self.towards(goal, 0 if draws is None and goal.is_set else draws).outcome(goal)
 
-    def _posterior(self, fit: Fit) -> Groups:
-        shape = self.options.chains, min(self.options.draws, _MOST_POSTERIOR_DRAWS)
-        with one_blas_thread():
-            groups = fit.component.posterior(*shape, self.fits.rng(Stage.POSTERIOR, fit.index))
-        return groups if fit.candidate.present is None else fit.candidate.present(groups)
 
-
-def _with_models(fits: Fits, draws: Draws, notes: Sequence[str] = ()) -> Groups:
+def _with_models(
+    fits: Fits, draws: Draws, notes: Sequence[str] = (), doubts: Sequence[str] = ()
+) -> Groups:
     """The sampler's groups, and the one that says what the models are."""
     fitted, candidates = fits.fitted, fits.candidates
     masses = [fit.candidate.log_prior_mass for fit in fitted]
@@ -107,6 +106,7 @@ def _with_models(fits: Fits, draws: Draws, notes: Sequence[str] = ()) -> Groups:
         *_gathered([(c.name, message) for c in candidates for message in c.warnings]),
         *(message for fit in fitted for message in fit.warnings),
         *draws.warnings,
+        *doubts,
     ]
     notes = [*_gathered([(c.name, note) for c in candidates for note in c.notes]), *notes]
     absolute = not any(candidate.improper for candidate in candidates)

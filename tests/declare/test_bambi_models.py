@@ -1,5 +1,6 @@
 """Bambi models as they come."""
 
+import arviz as az
 import bambi as bmb
 import numpy as np
 import pandas as pd
@@ -71,3 +72,58 @@ def test_ordered_thresholds_are_normalised():
 def test_bad_models_are_refused(formula, options, message):
     with pytest.raises(mbf.ModelError, match=message):
         declare([bmb.Model(formula, DATA, **options), bmb.Model("y ~ 1", DATA)], None)
+
+
+def test_draws_are_as_fit_gives_them_and_predict_the_exact_mean():
+    unit, data = bmb.Prior("Normal", mu=0, sigma=1), DATA.assign(x=X + 10)
+    models = {
+        f: bmb.Model(f, data, priors={"Intercept": unit, "x": unit, "sigma": 1})
+        for f in ("y ~ x", "y ~ 1")
+    }
+    result = mbf.compare(models, random_seed=1, cores=1, progressbar=False)
+    design = np.column_stack([np.ones(40), X - X.mean()])
+    level, slope = np.linalg.solve(np.eye(2) + design.T @ design, design.T @ DATA["y"])
+    trace, sloped = result.posterior("y ~ x"), result.probabilities().loc["y ~ x", "probability"]
+    averaged = result.averaged(["Intercept", "x"], fill=0)
+    assert set(trace.posterior) == {"Intercept", "x"}
+    models["y ~ x"].predict(trace)
+    for draws, exact in [
+        (trace.posterior["Intercept"], level - slope * data["x"].mean()),
+        (trace.posterior["mu"][..., 0], level + slope * design[0, 1]),
+        (averaged.posterior["Intercept"], level - sloped * slope * data["x"].mean()),
+    ]:
+        error = np.asarray(az.mcse(draws.to_numpy())).item()
+        assert error < 0.06
+        assert float(draws.mean()) == pytest.approx(exact, abs=4 * error)
+
+
+@pytest.mark.filterwarnings("ignore:The intercept is omitted")
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        (bmb.Formula("y ~ x", "sigma ~ x"), "gaussian"),
+        ("count ~ x + (1|group)", "poisson"),
+        ("answer ~ x", "bernoulli"),
+        ("grade ~ x", "categorical"),
+        ("grade ~ x", "cumulative"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bambi_predicts_from_the_draws_what_the_model_itself_does(formula, family):
+    """The likelihood of the model that was fitted, against that of Bambi's predictions."""
+    model = bmb.Model(formula, DATA, family=family)
+    result = mbf.compare({"m": model}, draws=50, chains=2, random_seed=1, progressbar=False)
+    trace = result.posterior("m", log_likelihood=True)
+    assert not [name for name in trace.posterior if name.endswith("_offset")]
+    model.predict(trace)
+    ((name, pointwise),) = trace.log_likelihood.items()
+    y, drawn = trace.observed_data[name].to_numpy(), trace.posterior
+    if family == "gaussian":
+        predicted = stats.norm.logpdf(y, drawn["mu"], drawn["sigma"])
+    elif family == "poisson":
+        predicted = stats.poisson.logpmf(y, drawn["mu"])
+    elif family == "bernoulli":
+        predicted = stats.bernoulli.logpmf(y, drawn["p"])
+    else:
+        predicted = np.log(drawn["p"].to_numpy()[:, :, np.arange(40), y])
+    assert np.allclose(pointwise, predicted)

@@ -43,7 +43,7 @@ def compared(constrain):
 )
 def test_either_way_of_saying_which_is_accepted(constrain, log_mass):
     cut, _ = declare(against_free(constrain), None)
-    assert not cut.warnings
+    assert cut.doubt is None
     assert cut.log_prior_mass.value == pytest.approx(log_mass, abs=4 * cut.log_prior_mass.error)
     assert cut.log_prior_mass.error < 0.001
 
@@ -53,14 +53,17 @@ def test_the_warning_gives_both_readings_and_both_remedies():
         result = compared(lambda mean: pm.Potential("order", order(mean)))
     (warning,) = result.warnings
     figures = [float(x) for x in re.findall(r"-?\d+\.\d+", warning)]
-    assert figures == pytest.approx([AS_PRIOR - AS_LIKELIHOOD], abs=0.002)
+    error = result.mcse("cut", "free")
+    assert error < 0.005
+    assert figures == pytest.approx([AS_LIKELIHOOD, AS_PRIOR], abs=4 * error + 0.002)  # rounded
+    assert result.notes == []
 
 
 TERMS = {
-    "log of a test": (lambda m: pt.log(m[0] > 0), True),
+    "log of a test": (lambda m: pt.log(m > 0), True),
     "finite penalty": (lambda m: pt.switch(m > 0, 0, -1e10), True),
-    "penalty times a test": (lambda m: -1e6 * (m[0] > m[1]), True),
-    "uniform density": (lambda m: pm.logp(pm.Uniform.dist(0, 1), m[0]), True),
+    "penalty times a test": (lambda m: -1e6 * (m > 1), True),
+    "uniform density": (lambda m: pm.logp(pm.Uniform.dist(0, 1), m), True),
     "never forbids": (lambda m: pt.switch(m[0] ** 2 > -1, 0, -np.inf), False),
     "weights": (lambda m: pt.switch(m[0] > 0, 0, -2.0), False),
     "density with a bound": (lambda m: pm.logp(pm.Exponential.dist(1), m[0]), False),
@@ -70,4 +73,4 @@ TERMS = {
 @pytest.mark.parametrize(("term", "warned"), TERMS.values(), ids=TERMS)
 def test_which_potentials_are_constraints(term, warned):
     cut, _ = declare(against_free(lambda mean: pm.Potential("p", term(mean))), None)
-    assert ["only allows or forbids" in str(w) for w in cut.warnings] == [True] * warned
+    assert (cut.doubt is not None, bool(cut.notes)) == (warned, not warned)

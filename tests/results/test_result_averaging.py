@@ -6,6 +6,8 @@ import pytest
 import xarray as xr
 from results.outcomes import comparison, draws
 
+from pymc_mixbf import ReliabilityWarning
+
 SHAPE = 4, 500
 THREE_TO_ONE = {"a": np.log(3), "b": 0.0}
 
@@ -64,3 +66,14 @@ def test_hopeless_and_failed_models_are_not_asked_for_draws():
         {"a": 0.0, "b": -3000.0, "c": np.nan}, posteriors={"a": draws(x=constant(1.0))}
     )
     assert (result.averaged("x").posterior["x"] == 1).all()
+
+
+def test_draws_from_an_unreliable_fit_warn_and_others_do_not():
+    posteriors = {name: draws(x=constant(1.0)) for name in THREE_TO_ONE}
+    cause = "Model 'b': its weights are heavy-tailed."
+    result = comparison(THREE_TO_ONE, posteriors=posteriors, warnings=(cause,))
+    for ask in (lambda: result.posterior("b")), (lambda: result.averaged("x")):
+        with pytest.warns(ReliabilityWarning, match=f"may miss part of the posterior. {cause}"):
+            ask()
+    assert result.posterior("a").posterior["x"].mean() == 1
+    assert result.averaged("x", prior=[1, 0]).posterior["x"].mean() == 1

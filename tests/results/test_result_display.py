@@ -11,39 +11,70 @@ from hypothesis import strategies as st
 from numpy import log, nan
 from results.outcomes import AWKWARD, comparison
 
+from pymc_mixbf._messages import NO_ACTION
 from pymc_mixbf._results.contrasts import Figure
-from pymc_mixbf._results.rounding import bf_text, exp_text, log_text, probability_text
+from pymc_mixbf._results.rounding import exp_text, log_text, probability_text
 
 
 @pytest.mark.parametrize(
     ("figure", "as_log", "as_bf"),
     [
-        (Figure(8.489226, 0.008), "8.4892 ± 0.0080", "4862"),
-        (Figure(-8.489226, 1e-4), "-8.48923 ± 0.00010", "1/4862.10"),
-        (Figure(log(2), 1e-15), "0.693147 ± 1.0e-15", "2.000000"),
-        (Figure(-1e-9, 0.1), "0.00 ± 0.10", "1/1.00"),
-        (Figure(995.6995, 0.03), "995.699 ± 0.030", "2.672e+432"),
-        (Figure(log(9.9999e20), 0.03), "48.354 ± 0.030", "1.00e+21"),
+        (Figure(8.489226, 0.008), "8.489 ± 0.008", "4860"),
+        (Figure(-8.489226, 1e-4), "-8.489", "2.057e-04"),
+        (Figure(log(2), 1e-15), "0.693", "2.000"),
+        (Figure(-log(2.07), 0.012), "-0.728 ± 0.012", "0.483"),
+        (Figure(-1e-9, 0.1), "0.00 ± 0.10", "1.0"),
+        (Figure(995.6995, 0.03), "995.70 ± 0.03", "2.67e+432"),
+        (Figure(log(9.9999e20), 0.03), "48.35 ± 0.03", "1.0e+21"),
         (Figure(-5000, 25), "-5000 ± 25", "3e-2172"),
-        (Figure(-log(50), bound="<"), "< -3.9", "< 1/50.0"),
+        (Figure(-log(50), bound="<"), "< -3.9", "< 0.020"),
         (Figure(nan), "-", "-"),
     ],
 )
 def test_rounding(figure, as_log, as_bf):
-    assert (log_text(figure, with_error=True), bf_text(figure)) == (as_log, as_bf)
+    assert (log_text(figure, with_error=True), exp_text(figure)) == (as_log, as_bf)
 
 
 @settings(derandomize=True, deadline=None, database=None)
 @given(st.floats(-1e5, 1e5), st.floats(-12, -0.5))
-def test_rounding_loses_far_less_than_the_error(value, log10_error):
+def test_rounding_loses_less_than_the_error_or_the_fourth_figure(value, log10_error):
     error = 10**log10_error
     shown = Decimal(exp_text(Figure(value, error))).ln()
-    assert float(shown) == pytest.approx(value, abs=max(error / 10, 1e-6))
+    assert float(shown) == pytest.approx(value, abs=max(error / 2, 5e-4))
 
 
 def test_a_probability_is_never_rounded_to_certainty():
-    assert probability_text(Figure(-0.0, 0.0)) == "> 0.9999999"
+    assert probability_text(Figure(-0.0, 0.0)) == "> 0.9999"
     assert probability_text(Figure(-1e-5, 0.005)) == "> 0.99"
+
+
+@pytest.mark.parametrize(
+    ("log_bf", "error", "finding", "meaning"),
+    [
+        (log(2.07), 1e-14, "favour 'a' over 'b' by a Bayes factor of 2.070.", "anecdotal evidence"),
+        (-log(45), 0.01, "favour 'b' over 'a' by a Bayes factor of 45.0.", "very strong evidence"),
+        (log(10), 0.05, "by a Bayes factor of 10.0.", "moderate to strong evidence"),
+        (log(500), 0.7, "by a Bayes factor of 500.", "extreme evidence"),
+        (0.03, 0.02, "Neither 'a' nor 'b' is clearly ahead", "Monte Carlo error: 2%."),
+        (log(20), nan, "of 'a' over 'b' is more than 20.", "at least strong evidence"),
+    ],
+)
+def test_the_finding_leads_in_text_and_in_html(log_bf, error, finding, meaning):
+    result = comparison({"a": log_bf, "b": 0.0}, [0, error])
+    first, second, *_ = repr(result).splitlines()
+    assert finding in first
+    assert meaning in second
+    assert Page(result._repr_html_()).text.startswith(first + second)
+    assert "e-14" not in repr(result)
+
+
+def test_a_note_that_calls_for_no_action_is_kept_but_not_shown():
+    notes = ("Choose the priors.", f"It was normalised. {NO_ACTION}")
+    result = comparison({"a": 0.0, "b": -1.0}, notes=notes)
+    assert result.notes == list(notes)
+    for shown in repr(result), result._repr_html_():
+        assert "Choose the priors." in shown
+        assert "normalised" not in shown
 
 
 def views(result):
@@ -55,7 +86,7 @@ def views(result):
 def test_no_view_prints_an_infinity():
     for view in views(comparison({"a": 0.0, "b": -5000.0})):
         assert "inf" not in repr(view) + view._repr_html_()
-    assert "B = (2.9676 ± 0.0042)e+2171" in repr(comparison({"a": 0.0, "b": -5000.0}))
+    assert "Bayes factor of 2.968e+2171." in repr(comparison({"a": 0.0, "b": -5000.0}))
 
 
 def test_warnings_come_first_in_every_view():

@@ -65,7 +65,7 @@ def test_inclusion_holds_at_log_bayes_factors_in_the_thousands():
         {"x": 5000, "z": -1, "one": -5000 - logsumexp([0, -1]) + np.log(3)}
     )
     assert table.loc["z", "mcse"] == pytest.approx(0.01 * np.sqrt(2))
-    assert table.loc["x", "bf"] == "2.968e+2171"
+    assert table.loc["x", "bf"] == "2.97e+2171"
     assert result.bf("x", "null") == np.inf
 
 
@@ -77,7 +77,7 @@ def test_failed_and_unvisited_models_leave_the_others_alone():
     assert result.inclusion({"a": ["a", "failed"]}).loc["a", "mcse"] == sound.mcse("a", "b")
     assert result.log_bf("unseen", "a") == 6
     assert np.isnan([result.mcse("unseen", "a"), result.log_bf("failed", "a")]).all()
-    assert result.summary().loc["unseen", "bf"] == "< 403.4"
+    assert result.summary().loc["unseen", "bf"] == "< 400"
     assert "> -6.0" in repr(result.matrix())
 
 

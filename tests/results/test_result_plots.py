@@ -27,13 +27,30 @@ def test_evidence_is_drawn_with_two_errors_each_side():
     assert ax.get_title() == ""
 
 
+@pytest.mark.parametrize("worst", [-2.0, -18.0, -5000.0])
+def test_each_grade_is_named_over_its_own_band(worst):
+    ax = comparison({"a": 0.0, "b": worst}).plot()
+    ax.figure.canvas.draw()
+    boxes = {text.get_text(): text.get_window_extent() for text in ax.texts}
+    bands = {"anecdotal": (1, 3), "strong": (10, 30), "very strong": (30, 100)}
+    for word, (low, high) in bands.items():
+        (right, _), (left, _) = ax.transData.transform([[-np.log(low), 0], [-np.log(high), 0]])
+        assert left < boxes[word].x0 < boxes[word].x1 < right
+
+
+def test_probabilities_are_drawn_beside_their_priors():
+    ax = comparison({"a": 0.0, "b": np.log(2)}).plot_probabilities({"a": 4, "b": 1})
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["a", "b"]
+    assert [bar.get_width() for bar in ax.patches] == pytest.approx([0.8, 0.2, 2 / 3, 1 / 3])
+
+
 @pytest.mark.filterwarnings("error::UserWarning", "ignore:Glyph")
 def test_any_names_and_any_evidence_fit_in_the_figure():
     names = [*AWKWARD, "y ~ " + " + ".join(f"covariate_{i}" for i in range(30))]
     values = dict(zip(names, [0, -1, -5000, np.nan, -20, -3], strict=True))
     result = comparison(values, [0.1, 0, 1, 1, np.nan, 1e-9], warnings=("Not visited.",))
     evidence, (_, overlap) = result.plot(), result.plot_diagnostics()
-    for ax in evidence, overlap:
+    for ax in evidence, overlap, result.plot_probabilities():
         ax.figure.canvas.draw()
         assert AWKWARD[2] in [label.get_text() for label in ax.get_yticklabels()]
         for label in ax.get_yticklabels():

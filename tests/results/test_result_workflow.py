@@ -19,6 +19,7 @@ from results.regressions import (
     exact_mean,
     regression,
 )
+from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import pymc_mixbf as mbf
@@ -61,6 +62,57 @@ def test_a_posterior_predicts(result):
     ).posterior_predictive["y"]
     exact = design(["a", "b"], DATA) @ list(exact_mean(FULL).values())
     assert_mean(predicted.sel(row=102), exact[2], 0.03)
+
+
+def test_loo_matches_the_exact_leave_one_out_densities(result):
+    traces = {name: result.posterior(name, log_likelihood=True) for name in (FULL, "y ~ b/2")}
+    trace, x = traces[FULL], design(COVARIATES[FULL], DATA)
+    pointwise = trace.log_likelihood["y"]
+    assert pointwise["row"].to_numpy().tolist() == list(ROWS + 100)
+    assert np.allclose(pointwise, stats.norm.logpdf(DATA["y"], trace.posterior["mean"]))
+    precision = np.linalg.inv(np.eye(len(x)) + x @ x.T)
+    own = np.diag(precision)
+    exact = stats.norm.logpdf(precision @ DATA["y"] / own, scale=own**-0.5).sum()
+    loo, ratios = az.loo(trace), np.exp(-pointwise)
+    error = np.asarray(az.mcse((ratios / ratios.mean(("chain", "draw"))).sum("row").values)).item()
+    assert error < 0.03
+    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(
+        exact, abs=4 * error
+    )
+    assert list(az.compare(traces).index) == list(traces)
+
+
+@pytest.mark.parametrize("summed", [False, True])
+def test_a_returned_array_is_the_pointwise_likelihood(summed):
+    def model(y):
+        terms = pm.logp(pm.Normal.dist(0, pm.HalfNormal("s")), y)
+        return terms.sum() if summed else terms
+
+    result = mbf.compare([model], DATA["y"], draws=100, random_seed=1, progressbar=False)
+    trace = result.posterior("model", log_likelihood=True)
+    exact = stats.norm.logpdf(DATA["y"], 0, trace.posterior["s"].to_numpy()[..., None])
+    assert np.allclose(trace.log_likelihood["log_likelihood"], exact)
+
+
+def test_a_pointwise_likelihood_that_cannot_be_had_says_why():
+    result = mbf.compare({"joint": lambda: -3.0}, draws=100, progressbar=False)
+    with pytest.raises(ValueError, match="'joint' has no log-likelihood for each observation"):
+        result.posterior("joint", log_likelihood=True)
+    with pytest.raises(RuntimeError, match="it was loaded"):
+        mbf.load(SAVED / "version1_pymc5.nc").posterior(FULL, log_likelihood=True)
+
+
+def test_one_model_gives_its_marginal_likelihood(tmp_path):
+    models = {FULL: regression(COVARIATES[FULL])}
+    alone = mbf.compare(models, target_mcse=1e-4, random_seed=1, progressbar=False)
+    alone.save(tmp_path / "one.nc")
+    error, exact = alone.summary().loc[FULL, "log_marginal_mcse"], exact_log_marginal(FULL)
+    assert error <= 1e-4
+    assert alone.log_marginal[FULL] == pytest.approx(exact, abs=4 * error + 1e-9)
+    assert repr(alone).startswith(f"The log marginal likelihood of {FULL!r} is {exact:.2f}.")
+    assert repr(mbf.load(tmp_path / "one.nc")) == repr(alone)
+    with pytest.raises(mbf.ModelError, match="'m' has an improper prior"):
+        mbf.compare([lambda: pm.Normal("y", pm.Flat("m"), observed=1.0)], shared=["m"])
 
 
 @pytest.mark.parametrize("prior", [[1, 1, 1, 1], [50, 1, 20, 1]])

@@ -107,7 +107,7 @@ def _factor(probe: Probe, owner: Variable, tests: Tests) -> tuple[Factor, BoolAr
     # The rules alone cost far less than the density, and nearly always suffice.
     broken = by_rule | by_symptom if (shown & ~ruled).any() else by_rule
     if nan[invalid].any() and not has_named_dims(probe.terms[owner]):
-        probe.model.define_as_zero(owner, _any(tests.every))
+        probe.model.define_as_zero(owner.name, _any(tests.every))
     enforced = bool(zero[ruled].all())
     if not enforced:  # a mixture, for one, merely loses the invalid component
         probe.add_potential(f"{owner.name}_limits", _forbidding(by_rule)).tag.role = "prior"

@@ -30,6 +30,8 @@ class PriorMass:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     constraints: Constraints | None = None
+    factors: Sequence[Factor] = ()
+    plain: bool = False  # whether every variable is known to follow its distribution as written
 
     @property
     def total(self) -> Estimate:
@@ -70,6 +72,8 @@ def _log_share(
 def _mass_with(probe: Probe, shared: Sequence[str], factors: Sequence[Factor]) -> PriorMass:
     model, result = probe.model, PriorMass()
     findings = {rv: _find(probe, rv) for rv in model.basic_RVs if not is_missing_data(rv)}
+    result.factors = factors
+    result.plain = not factors and all(findings.get(rv) is None for rv in model.free_RVs)
     for group in find_groups(probe, factors):
         of_likelihood = all(factor.of_likelihood for factor in group.factors)
         settle = _settle_likelihood_limits if of_likelihood else _settle_group
