@@ -64,7 +64,8 @@ class ModelDraws:
                 f"The prior of model {candidate.name!r} cannot be drawn from, since it is not "
                 "written in PyMC. Declare the restricted model, and compare the two."
             )
-        model, warnings = candidate.prior(), []
+        model = candidate.prior()
+        warnings: list[str] = []
         with one_blas_thread():
             prior = _simulated(model, chains, draws, first) if candidate.prior_is_plain else None
             if prior is None:
