@@ -12,16 +12,16 @@ _COMMON = {"nogil": True, "error_model": "numpy"}
 _REORDERED = {"reassoc", "contract", "nsz", "arcp"}
 
 
-def _compile(function: F, *signature: Any, **options: Any) -> F:
+def _compile(function: F, **options: Any) -> F:
     try:
-        return cast(F, numba.njit(*signature, cache=True, **_COMMON, **options)(function))
+        return cast(F, numba.njit(cache=True, **_COMMON, **options)(function))
     except RuntimeError:  # no folder for the cache can be written
-        return cast(F, numba.njit(*signature, **_COMMON, **options)(function))
+        return cast(F, numba.njit(**_COMMON, **options)(function))
 
 
-def kernel(function: F, *signature: Any) -> F:
-    """Compiled on first use or for a given signature, cached on disk, and run without the GIL."""
-    return _compile(function, *signature)
+def kernel(function: F) -> F:
+    """Compiled on first use, cached on disk, and run without the GIL."""
+    return _compile(function)
 
 
 def vector_kernel(function: F) -> F:

@@ -2,8 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from functools import cache
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import numba
@@ -11,6 +10,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from numba.core import event
+from numba.extending import intrinsic
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Variable
 
@@ -21,7 +21,7 @@ from pymc_mixbf._jit import kernel
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._workers import SHARED_SECONDS, checkpoint, spread
 
-_CALL_SECONDS = 5e-5  # as measured; Numba looks up the function's address at each call
+_CALL_SECONDS = 3e-5  # as measured
 
 
 class _Interruptible(event.Listener):
@@ -45,19 +45,34 @@ def repeatable_numba() -> Iterator[None]:
             yield
 
 
-def _each_row(function: Any, x: FloatArray, out: FloatArray) -> None:
+@intrinsic
+def _call(_: Any, address: Any, x: Any) -> Any:
+    """Call a compiled graph. Gives whether it raised, and if not, its output."""
+    arguments, outputs = numba.types.UniTuple(x, 1), numba.types.UniTuple(numba.float64[:], 1)
+    result = numba.types.Tuple([numba.boolean, outputs.dtype])
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = context.call_conv.get_function_type(outputs, [arguments])
+        function = builder.inttoptr(values[0], kind.as_pointer())
+        packed = context.make_tuple(builder, arguments, values[1:])
+        status, output = context.call_conv.call_function(
+            builder, function, outputs, [arguments], [packed]
+        )
+        output = builder.select(status.is_error, context.get_constant_null(outputs), output)
+        return context.make_tuple(
+            builder, result, [status.is_error, builder.extract_value(output, 0)]
+        )
+
+    return result(address, x), generate
+
+
+@kernel
+def _each_row(address: int, x: FloatArray, out: FloatArray) -> None:
+    """Given the graph's address and not the graph, Numba compiles this loop once for all."""
     for i in range(len(x)):
-        try:
-            out[i] = function(x[i].copy())[0]
-        except Exception:  # as from a matrix that is singular
-            out[i] = np.nan
-
-
-@cache
-def _loop_for(signature: Any) -> Any:
-    """Given the function's type and not the function, Numba compiles the loop once for all."""
-    rows = numba.float64[:, ::1]
-    return kernel(_each_row, numba.void(numba.types.FunctionType(signature), rows, rows))
+        raised, output = _call(address, x[i])  # as for a matrix that is singular
+        for j in range(out.shape[1]):
+            out[i, j] = np.nan if raised else output[j]
 
 
 class Compiled:
@@ -77,8 +92,10 @@ class Compiled:
             (graph,) = substitute([layout.substitute(flat, x)], {})
             self._function = compile_graph([x], graph, mode="NUMBA", on_unused_input="ignore")
             self.at_point = self._function.vm.jit_fn
-            self.at_point.compile((numba.float64[::1],))
-            self._loop = _loop_for(self.at_point.nopython_signatures[0])
+            with suppress(ValueError, ArithmeticError, IndexError):
+                self.at_point(layout.start.copy())  # Numba compiles on the first call
+            (code,) = self.at_point.overloads.values()
+            self._address = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
         self.is_native = not any("object mode" in str(w.message) for w in caught)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -90,7 +107,7 @@ class Compiled:
 
         def fill(start: int) -> None:
             with nullcontext() if self.is_native else PERFORM_LOCK:
-                self._loop(self.at_point, x[start : start + each], out[start : start + each])
+                _each_row(self._address, x[start : start + each], out[start : start + each])
 
         spread(fill, range(0, len(x), each))
         return np.split(out, self._cuts, axis=1)

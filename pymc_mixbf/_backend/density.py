@@ -21,6 +21,7 @@ _IMPOSSIBLE = -1e100
 # PyMC keeps some constants in single precision, which this package does not.
 _RELATIVE, _ABSOLUTE = 1e-6, 1e-4
 EXTREME = 25.0  # a log or logit from which PyMC's own density loses digits to rounding
+_USUAL_BATCH = 2048
 _MOST_INFINITE = 64  # points kept of those with an infinite density: enough to find a cause
 
 
@@ -68,12 +69,11 @@ class Density:
         backend = self._value.backend
         return Reference(self._model, self.layout, backend.cost + backend.overhead / 16)
 
-    @property
-    def _cheapest(self) -> Backend:
-        """For values alone. A compiled gradient may give them sooner than the tracer can."""
+    def _cheapest(self, size: int) -> Backend:
+        """For so many values alone. A compiled gradient may give a few sooner than the tracer."""
         gradient, own = self.__dict__.get("_gradient"), self._value.backend
         rival = own if gradient is None else gradient.evaluator.backend
-        return min(own, rival, key=lambda backend: backend.cost + backend.overhead / 64)
+        return min(own, rival, key=lambda backend: size * backend.cost + backend.overhead)
 
     @property
     def backend(self) -> str:
@@ -84,7 +84,8 @@ class Density:
 
     @property
     def cost(self) -> float:
-        return self._cheapest.cost
+        backend = self._cheapest(_USUAL_BATCH)
+        return backend.cost + backend.overhead / _USUAL_BATCH
 
     @property
     def gradient_cost(self) -> float:
@@ -99,14 +100,14 @@ class Density:
             evaluator = self._gradient.evaluator
         elif gradient:
             calls, points = (work * self.gradient_cost / self.cost for work in (calls / 2, points))
-        elif self._cheapest is not evaluator.backend:
-            calls, points = 0, points * self.cost / evaluator.backend.cost
+        elif self._cheapest(1) is not evaluator.backend:
+            calls = 0
         if evaluator.plan(calls, points) and not self._agrees(evaluator(self._known[0])[0][:, 0]):
             evaluator.trace()
 
     def raw_logp(self, x: FloatArray) -> FloatArray:
         """With NaN and +inf left in."""
-        return self._cheapest(x)[0][:, 0]
+        return self._cheapest(len(x))(x)[0][:, 0]
 
     def _cleaned(self, logp: FloatArray, x: FloatArray) -> FloatArray:
         if len(self.infinite) < _MOST_INFINITE:

@@ -15,7 +15,7 @@ from pymc_mixbf._records import FloatArray
 
 # Compiling takes about 1 s with warm caches and 6 to 40 s with cold ones. Which they are must not
 # change the answer, so one price between the two serves both.
-COMPILE_SECONDS = 5.0
+COMPILE_SECONDS = 4.0
 
 
 class Backend(Protocol):

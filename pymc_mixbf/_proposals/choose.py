@@ -40,6 +40,14 @@ class Attempt:
         return self.verdict.variance * self.trial.sample.proposal.cost
 
     @property
+    def worth_spending(self) -> float:
+        """Nominal seconds that a better proposal could save.
+
+        The less even the ratios, the more their variance is understated by a trial.
+        """
+        return max(_FREE_SECONDS, self.loss / AIMED_ERROR**2) / self.trial.sample.efficiency**2
+
+    @property
     def rank(self) -> tuple[bool, bool, float]:
         """Missing mass is worse than uneven ratios, which more points may cure."""
         return self.verdict.warning is not None, self.verdict.fault is not None, self.loss
@@ -73,9 +81,7 @@ class Choice:
             return
         if not kind.applies(self.known):
             return
-        if sound and kind.fitting_cost(self.known) > max(
-            _FREE_SECONDS, sound.loss / AIMED_ERROR**2
-        ):
+        if sound and kind.fitting_cost(self.known) > sound.worth_spending:
             self._passed[kind.name] = "would not pay"
             return
         stage(f"Fitting ({kind.name})")

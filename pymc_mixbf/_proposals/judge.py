@@ -43,7 +43,9 @@ class Verdict:
 def chain_excess(sample: Sample, chains: PilotChains, rng: np.random.Generator) -> FloatArray:
     """How far beyond the proposal the chains are, by (draw, chain), at a few of their draws."""
     affordable = _TRIAL_SECONDS / (sample.proposal.cost * sample.proposal.group * chains.x.shape[1])
-    x = chains.x[np.linspace(0, len(chains.x) - 1, int(np.clip(affordable, 3, 7))).astype(int)]
+    x = chains.x[
+        np.linspace(0, len(chains.x) - 1, int(np.clip(affordable, 3, len(chains.x)))).astype(int)
+    ]
     return sample.excess(x.reshape(-1, x.shape[2]), rng).reshape(x.shape[:2])
 
 

@@ -10,11 +10,18 @@ from pymc_mixbf._proposals.judge import BEYOND_REACH, chain_excess
 from pymc_mixbf._proposals.kind import GOOD, Fitted, Kind
 from pymc_mixbf._proposals.maps.affine import AffineMap, fit_affine
 from pymc_mixbf._proposals.maps.mixture import MapMixture
-from pymc_mixbf._proposals.maps.refit import grown, mixture_of, refined, tried, with_best_tails
+from pymc_mixbf._proposals.maps.refit import (
+    FEW_DIMENSIONS,
+    grown,
+    mixture_of,
+    refined,
+    tried,
+    with_best_tails,
+)
 from pymc_mixbf._proposals.proposal import Sample
 from pymc_mixbf._records import FloatArray
 
-_FEW_DIMENSIONS, _FEW_MAPS = 12, 8  # beyond these, a further map seldom pays for its cost
+_FEW_MAPS = 8  # beyond these, a further map seldom pays for its cost
 _MOST_ADDED = 6
 _GUIDING = 0.02  # the least efficiency at which a sample says where the posterior is
 _USABLE = 0.15  # below this efficiency, the pilot chains may not have settled
@@ -33,7 +40,7 @@ class Mixture(Kind):
         return loss > _USUAL_VARIANCE * (known.target.cost + 8e-8 * known.target.dimension)
 
     def fitting_cost(self, known: Exploration) -> float:
-        points = 1500 + 10_000 * (known.target.dimension <= _FEW_DIMENSIONS)
+        points = 1500 + 3000 * (known.target.dimension <= FEW_DIMENSIONS)
         return known.pilot_cost + points * known.target.gradient_cost
 
     def _chains(self, known: Exploration) -> PilotChains:
@@ -84,4 +91,4 @@ def _from_chains(known: Exploration, chains: PilotChains) -> Sample:
         mixture = mixture_of(sample)
         shares = np.append(0.7 * mixture.shares, 0.3)
         sample = refined(target, replace(mixture, maps=(*mixture.maps, added), shares=shares), rng)
-    return grown(sample, rng) if few and target.dimension <= _FEW_DIMENSIONS else sample
+    return grown(sample, rng) if few and target.dimension <= FEW_DIMENSIONS else sample

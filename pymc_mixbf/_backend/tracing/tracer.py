@@ -25,8 +25,8 @@ from pymc_mixbf._workers import checkpoint
 
 _IDENTITIES = {"SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp"}
 # Nominal costs, as measured on small models. Only their rough size matters.
-_CALL_SECONDS = 3e-6  # of one NumPy call
-_ARRAY_NANOSECONDS = 40.0  # of making one array in compiled code
+_CALL_SECONDS = 6e-6  # of one NumPy call
+_ARRAY_NANOSECONDS = 15.0  # of making one array in compiled code
 _ROW_NANOSECONDS = 20_000.0  # of PyTensor's own Python implementation, at one point
 GRAPH_NANOSECONDS = 500_000.0  # of a loop or a whole graph that PyTensor runs, at one point
 COMPILER_GAIN = 20.0  # over anything that runs in Python for each point or element
@@ -203,7 +203,9 @@ class Tracer:
             kernel = lambda *xs: function(*xs).astype(dtype)  # noqa: E731
         value = np.asarray(kernel(*(x.example for x in inputs))[0])
         compiled = cost / COMPILER_GAIN if cost == IN_PYTHON else cost
-        return self._record(kernel, inputs, [value], cost * value.size, compiled * value.size)
+        return self._record(
+            kernel, inputs, [value], cost * value.size, compiled * value.size + _ARRAY_NANOSECONDS
+        )
 
     def _several_outputs(
         self, node: Apply, inputs: list[Traced], function: Kernel, cost: float

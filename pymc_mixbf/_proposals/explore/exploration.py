@@ -24,7 +24,7 @@ from pymc_mixbf._targets.sparsity import hessian_pattern
 from pymc_mixbf._targets.target import Target
 
 _ALWAYS_DENSE = 16  # dimensions, below which finding a pattern costs more than it saves
-_PILOT_SECONDS = 0.6  # nominal; more chains than this buys add little
+_PILOT_SECONDS = 1.0  # nominal; more chains than this buys add little
 _FEWEST_CHAINS, _MOST_CHAINS = 4, 32
 _LABEL_CHAINS = 64  # discrete coordinates move slowly, and have many modes
 _GUIDING = (

@@ -1,7 +1,7 @@
 """Fit maps to a density from its values alone, where those are costly and may be noisy.
 
 Far from the mass, a quadratic through the highest points says where to go. Once enough points have
-weight, the maps take their moments. Every point is kept, and weighed against all the rounds.
+weight, the maps take their moments.
 """
 
 from collections.abc import Callable
@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_mixbf._backend.density import finite_or_impossible
 from pymc_mixbf._proposals.maps.affine import AffineMap, Shape, fit_shape
 from pymc_mixbf._proposals.maps.mixture import MapMixture
+from pymc_mixbf._proposals.maps.pool import Pool
+from pymc_mixbf._proposals.maps.refit import POOR_FIT
 from pymc_mixbf._records import FloatArray
-from pymc_mixbf._stats.points import normal_points
-from pymc_mixbf._stats.ratios import efficiency, log_mean, normalised, tempered
+from pymc_mixbf._stats.ratios import tempered
 
 _MOST_ROUNDS = 16
 _POINTS_PER_COEFFICIENT = 3  # of the quadratic: enough to average out noise and skewness
@@ -27,7 +27,6 @@ _PLENTY = 100  # effective points for each dimension, whose moments alone give a
 class ValueFit:
     mixture: MapMixture
     log_mass: float
-    efficiency: float  # of the last round
 
 
 def _quadratic_step(x: FloatArray, logp: FloatArray, guess: Shape) -> AffineMap:
@@ -78,25 +77,18 @@ def fit_by_values(
     """Starting from `mixture`, in rounds of `size` points. `log_density` may be an estimate."""
     d = len(mixture.main.centre)
     for_quadratic = _POINTS_PER_COEFFICIENT * (d + 1) * (d + 2) // 2
-    rounds, x, logp, settled = [], np.empty((0, d)), np.empty(0), 0
+    pool, settled = Pool(log_density, d, size), 0
     for _ in range(_MOST_ROUNDS):
-        new, log_proposal = mixture.at(normal_points(size, mixture.inputs, [rng]))
-        x, logp = np.concatenate([x, new]), np.append(logp, log_density(new))
-        achieved = efficiency(finite_or_impossible(logp[-size:] - log_proposal))
-        rounds.append(mixture)
-        log_ratio = finite_or_impossible(
-            logp - log_mean(np.array([m.log_density(x) for m in rounds]), 0)
-        )
-        effective, possible = efficiency(log_ratio) * len(x), np.isfinite(logp).sum()
+        achieved = pool.add(mixture, rng)
+        x, logp, effective = pool.x, pool.logp, pool.effective_size
+        possible = np.isfinite(logp).sum()
         if not possible:
             break
         if effective > 10 + 3 * d:
-            weight, settled = normalised(log_ratio), settled + 1
+            weight, settled = pool.weight, settled + 1
             curved = settled >= 3 and achieved < 0.6 and effective > 40 * d * len(mixture.maps)
             if curved and len(mixture.maps) < _MOST_MAPS:
-                mixture = mixture.grown(
-                    x, finite_or_impossible(logp - mixture.log_density(x)), weight
-                )
+                mixture = pool.grown(mixture)
             few = len(mixture.maps) == 1 and effective < _PLENTY * d
             score = _smoothed_score(x, logp, weight, mixture.main) if few else None
             for _ in range(1 if len(mixture.maps) == 1 else 3):
@@ -109,6 +101,8 @@ def fit_by_values(
                 [_quadratic_step(x[highest], logp[highest], mixture.main.shape)]
             )
         else:  # the mass may lie beyond the points, so look further
-            weight = tempered(log_ratio, min(0.5, (10 + 3 * d) / len(x)))
+            weight = tempered(pool.log_ratio, min(0.5, (10 + 3 * d) / len(x)))
             mixture = mixture.refitted(x, weight, None).widened(1 + 0.6 / np.sqrt(d))
-    return ValueFit(mixture, float(log_mean(log_ratio)), achieved)
+    if possible and pool.variance(mixture) > POOR_FIT:
+        mixture = mixture.defended()
+    return ValueFit(mixture, pool.log_mass)

@@ -4,17 +4,22 @@ import numpy as np
 
 from pymc_mixbf._backend.density import finite_or_impossible
 from pymc_mixbf._proposals.maps.mixture import MapMixture
+from pymc_mixbf._proposals.maps.pool import Pool
 from pymc_mixbf._proposals.proposal import Mapped, Sample
 from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._stats.ratios import log_sum, normalised, tempered
 from pymc_mixbf._targets.target import Target
 
 _ROUNDS = 6  # of refitting, and of adding a map; the gains have died out by then
+_EM_STEPS, _EM_POINTS = 4, 1500
 _ENOUGH = 0.9  # an efficiency that no refit improves by much
 _HOPELESS = 0.01  # an efficiency at which the points say nothing of the posterior's shape
 _ROUND_SECONDS = 0.03  # nominal; a few per cent of a small comparison
 _COSTLY_ROUND = 0.25  # nominal seconds, above which a round gets only the fewest points that serve
 _TAILS = (0.25, 0.5, 1.0, 2.0, 4.0)  # multiples of the usual tail weight
+_TAIL_PRICE = 1.3  # the factor in variance that heavier tails may cost
+POOR_FIT = 0.25  # a variance of the ratios that shows the posterior to be of another shape
+FEW_DIMENSIONS = 20  # in more, a further map is too thinly spread to pay for its cost
 _HARMLESS_RATIO = 2.0  # over the mean
 
 
@@ -57,23 +62,29 @@ def refined(target: Target, mixture: MapMixture, rng: np.random.Generator) -> Sa
 
 def grown(sample: Sample, rng: np.random.Generator) -> Sample:
     """Add maps, one at a time, to follow a curved posterior in few dimensions."""
-    target = sample.proposal.target
-    size = power_of_two(2 * _ROUND_SECONDS / target.cost, 1024, 8192)
-    best = current = sample.proposal.sample(size, [rng])
+    target, mixture = sample.proposal.target, mixture_of(sample)
+    size = power_of_two(4 * _ROUND_SECONDS / target.cost, 1024, 4096)
+    pool, tries = Pool(target.logp, target.dimension, size), [mixture]
     for _ in range(_ROUNDS):
-        if best.efficiency > _ENOUGH or size * current.efficiency < 20:
+        # Wider than it will be in the end, so as to find what it misses.
+        pool.add(
+            mixture.with_tails(_TAILS[-1]).widened(1 + 0.5 / target.dimension**0.5).defended(), rng
+        )
+        if pool.effective_size < 20 or pool.variance(mixture) < 1 / _ENOUGH - 1:
             break
-        weight = normalised(current.log_ratio)
-        mixture = mixture_of(current).grown(current.x, current.log_ratio, weight)
-        for _ in range(2):
-            current = Mapped(target, mixture).sample(size, [rng])
-            weight = tempered(current.log_ratio, 0.1)
-            for _ in range(2):
-                mixture = mixture.refitted(current.x, weight, None)
-        current = Mapped(target, mixture).sample(size, [rng])
-        if current.efficiency > 0.9 * best.efficiency:
-            best = current
-    return best
+        # As many points as EM needs, with the light ones thinned out.
+        weight = pool.weight
+        chance = np.minimum(1, weight * _EM_POINTS)
+        kept = rng.random(len(chance)) < chance
+        mixture = pool.grown(mixture)
+        for _ in range(_EM_STEPS):
+            mixture = mixture.refitted(
+                pool.x[kept], normalised(np.log(weight[kept] / chance[kept])), None
+            )
+        tries.append(mixture)
+    # The later ones were fitted to these very points, and cost more.
+    best = min(tries, key=lambda m: (pool.variance(m) + 0.02) * (target.cost + m.cost) ** 0.5)
+    return tried(target, best, rng)
 
 
 def with_best_tails(sample: Sample, rng: np.random.Generator) -> Mapped:
@@ -98,6 +109,11 @@ def with_best_tails(sample: Sample, rng: np.random.Generator) -> Mapped:
         ratio = np.exp(logp - log_density - level)[matters]
         tops.append(ratio.max())
         spreads.append(mass[matters] @ ratio)
-    top = np.where(np.array(spreads) < 1.5 * min(spreads), tops, np.inf)
-    best = _TAILS[int(np.argmax(top <= max(_HARMLESS_RATIO, 1.2 * top.min())))]
-    return Mapped(target, mixture.with_tails(best))
+    variance = np.maximum(np.array(spreads) - 1, 1e-9)
+    top = np.where(variance + 1 < 1.5 * min(spreads), tops, np.inf)
+    bounded = int(np.argmax(top <= max(_HARMLESS_RATIO, 1.2 * top.min())))
+    # The worse the fit, the likelier a tail that these points missed, and the less a heavy one costs.
+    affordable = int(np.flatnonzero(variance <= _TAIL_PRICE * variance.min())[-1])
+    mixture = mixture.with_tails(_TAILS[max(bounded, affordable)])
+    defend = variance.min() > POOR_FIT and target.dimension <= FEW_DIMENSIONS
+    return Mapped(target, mixture.defended() if defend else mixture)
