@@ -35,6 +35,7 @@ class _Team:
 
 _team: ContextVar[_Team | None] = ContextVar("team", default=None)
 _is_late: ContextVar[Callable[[], bool]] = ContextVar("is_late", default=lambda: False)
+_end = ContextVar("end", default=float("inf"))
 
 
 def checkpoint() -> None:
@@ -56,11 +57,16 @@ def deadline(seconds: float, least_work: float = 0.0) -> Iterator[None]:
             return False
         return not least_work or (threading.get_ident() == owner and time.thread_time() > worked)
 
-    token = _is_late.set(is_late)
+    token, other = _is_late.set(is_late), _end.set(end)
     try:
         yield
     finally:
         _is_late.reset(token)
+        _end.reset(other)
+
+
+def seconds_left() -> float:
+    return _end.get() - time.monotonic()
 
 
 @cache

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,14 +16,24 @@ from scipy.special import expit, logsumexp
 from tests.reference.problems import pima_design
 
 
+def _built(source, data):
+    if isinstance(source, pm.Model):
+        return source
+    if hasattr(source, "formula"):
+        source.build()
+        return source.backend.model
+    with pm.Model() as model:
+        source(data)
+    return model
+
+
 def _each(estimate):
     """Apply a method for one built model to all; one with no parameters is just evaluated."""
 
     def method(problem, models, data, seed, cores):
         results = {}
         for i, (name, declare) in enumerate(models.items()):
-            with pm.Model() as model:
-                declare(data)
+            model = _built(declare, data)
             exact = not model.free_RVs
             value = model.compile_logp()({}) if exact else estimate(model, 100 * seed + i, cores)
             results[name] = float(value)
@@ -45,15 +56,15 @@ def fit_only(model, seed, cores):
     return np.nan
 
 
-@_each
-def warp3(model, seed, cores):
-    """5,000 NUTS draws: half fit the warp and half enter Meng and Wong's iteration."""
+def _warp3(model, seed, cores, chains=2, draws=2500, tune=None):
+    """NUTS draws, of which half fit the warp and half enter Meng and Wong's iteration."""
     import nutpie
 
     trace = nutpie.sample(
         nutpie.compile_pymc_model(model),
-        draws=2500,
-        chains=2,
+        draws=draws,
+        tune=tune,
+        chains=chains,
         cores=cores,
         seed=seed + 1,
         store_unconstrained=True,
@@ -77,6 +88,14 @@ def warp3(model, seed, cores):
     for _ in range(200):
         value += np.log(expit(outside - value).mean() / expit(value - inside).mean())
     return value
+
+
+warp3 = _each(_warp3)
+
+
+def warp3_of(models, data, seed):
+    """With the draws that `pm.sample` takes by default, on one core."""
+    return _each(partial(_warp3, chains=4, draws=1000, tune=1000))(None, models, data, seed, 1)
 
 
 @_each

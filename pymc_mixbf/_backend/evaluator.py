@@ -12,10 +12,11 @@ from pymc_mixbf._backend.operations import black_box_seconds, operations
 from pymc_mixbf._backend.tracing.function import BatchFunction
 from pymc_mixbf._progress import aside
 from pymc_mixbf._records import FloatArray
+from pymc_mixbf._workers import seconds_left
 
 # Compiling takes about 1 s with warm caches and 6 to 40 s with cold ones. Which they are must not
 # change the answer, so one price between the two serves both.
-COMPILE_SECONDS = 4.0
+COMPILE_SECONDS, _COLD_SECONDS = 4.0, 30.0
 
 
 class Backend(Protocol):
@@ -67,7 +68,9 @@ class Evaluator:
         self._saving += calls * traced.overhead + points * (
             traced.cost - traced.function.compiled_cost
         )
-        return self._saving > COMPILE_SECONDS and self.compile()
+        # Under a short time limit, only if the tracer could not finish either.
+        safe = not self._saving < seconds_left() < _COLD_SECONDS
+        return self._saving > COMPILE_SECONDS and safe and self.compile()
 
     def compile(self) -> bool:
         if not self._may_compile:

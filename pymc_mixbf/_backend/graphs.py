@@ -18,7 +18,7 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import disconnected_grad
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
@@ -106,6 +106,8 @@ def _summands(term: Variable) -> list[Variable]:
         pieces = summands(node.inputs)
         if any(piece.ndim > term.ndim for piece in pieces) or not term.ndim:
             return pieces
+    if name == "Subtensor" and term.ndim == 0 and _is_running_total(node):
+        return [node.inputs[0][:1], pt.diff(node.inputs[0])]
     if name == "Sub" and term.ndim == 0:
         return [*_summands(node.inputs[0]), *(-x for x in _summands(node.inputs[1]))]
     if name in ("Mul", "Neg") and term.ndim == 0:
@@ -114,6 +116,16 @@ def _summands(term: Variable) -> list[Variable]:
             factor = np.prod([x.data for x in node.inputs if x not in varying], dtype=float)
             return [(-1.0 if name == "Neg" else factor) * x for x in _summands(varying[0])]
     return [term]
+
+
+def _is_running_total(node: Apply) -> bool:
+    """Whether it takes the last value of a loop or a cumulative sum."""
+    series, *index = node.inputs
+    source = series.owner and series.owner.op
+    if series.ndim != 1 or type(source).__name__ not in ("Scan", "CumOp"):
+        return False
+    last = (-1, (series.type.shape[0] or 0) - 1)
+    return len(index) == 1 and isinstance(index[0], Constant) and index[0].data in last
 
 
 def _same_size(part: Variable, whole: Variable, name: str) -> bool:

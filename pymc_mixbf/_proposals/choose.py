@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pymc_mixbf._progress import stage
 from pymc_mixbf._proposals.affine import Affine, ManyModes
 from pymc_mixbf._proposals.conditional.kind import Conditional
-from pymc_mixbf._proposals.conditional.separable import Separable
+from pymc_mixbf._proposals.conditional.separable import LocalScales, Separable
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.judge import Trial, Verdict
 from pymc_mixbf._proposals.kind import Kind
@@ -18,6 +18,7 @@ from pymc_mixbf._records import AIMED_ERROR
 KINDS: tuple[Kind, ...] = (
     Regression(),
     Affine(),
+    LocalScales(),
     Conditional(),
     Separable(),
     ManyModes(),

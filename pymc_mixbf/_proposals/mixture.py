@@ -22,6 +22,7 @@ from pymc_mixbf._proposals.proposal import Sample
 from pymc_mixbf._records import FloatArray
 
 _FEW_MAPS = 8  # beyond these, a further map seldom pays for its cost
+_FIT_SECONDS = 3e-6  # of fitting a map, for each coordinate of each point
 _MOST_ADDED = 6
 _GUIDING = 0.02  # the least efficiency at which a sample says where the posterior is
 _USABLE = 0.15  # below this efficiency, the pilot chains may not have settled
@@ -41,7 +42,9 @@ class Mixture(Kind):
 
     def fitting_cost(self, known: Exploration) -> float:
         points = 1500 + 3000 * (known.target.dimension <= FEW_DIMENSIONS)
-        return known.pilot_cost + points * known.target.gradient_cost
+        return known.pilot_cost + points * (
+            known.target.gradient_cost + _FIT_SECONDS * known.target.dimension
+        )
 
     def _chains(self, known: Exploration) -> PilotChains:
         return known.pilot()

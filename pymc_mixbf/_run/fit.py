@@ -85,9 +85,16 @@ class Fits:
 
     def advanced(self, cores: int, goal: Goal) -> "Fits":
         """With the unfinished models fitted, each within its share of any time limit."""
-        if not self.unfinished:
-            return self
-        waiting, end = list(self.unfinished), goal.fraction(_FITTING_SHARE)
+        end = goal.fraction(_FITTING_SHARE)
+        fits = self._attempted(cores, end) if self.unfinished else self
+        if fits.unfinished and end.seconds_left > _LEAST_FITTING:  # which the others did not need
+            fits = fits._attempted(cores, end)
+        if not fits.fitted and not fits.unfinished:
+            raise ModelError("\n".join(fits.failures))
+        return fits
+
+    def _attempted(self, cores: int, end: Goal) -> "Fits":
+        waiting = list(self.unfinished)
         tasks = [
             partial(self._attempt, i, end, min(1.0, cores / (len(waiting) - k)))
             for k, i in enumerate(waiting)
@@ -97,10 +104,7 @@ class Fits:
             results[i] = result
             if not finished:
                 unfinished[i] = self.unfinished[i]
-        fits = replace(self, results=dict(sorted(results.items())), unfinished=unfinished)
-        if not fits.fitted and not unfinished:
-            raise ModelError("\n".join(fits.failures))
-        return fits
+        return replace(self, results=dict(sorted(results.items())), unfinished=unfinished)
 
     def _attempt(self, index: int, goal: Goal, share: float) -> tuple[Fit | str, bool]:
         """The fit or why there is none, and whether that is final. One failure spares the others."""

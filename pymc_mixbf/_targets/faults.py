@@ -40,12 +40,15 @@ def check_indices(name: str, target: ModelTarget, x: FloatArray) -> None:
 def density_warnings(target: ModelTarget, x: FloatArray, typical: FloatArray) -> list[str]:
     """From proposed points `x`, and one `typical` of the posterior."""
     logp = target.density.raw_logp(x)
+    # A whole number outside its prior's range is impossible, whatever the other terms make of it.
+    whole, drawn = x[:, target.discrete], target.prior[:, target.discrete]
+    inside = ((whole >= drawn.min(axis=0)) & (whole <= drawn.max(axis=0))).all(axis=1)
     possible = x[np.isfinite(logp)]
     return (
         _endless(target, possible)
         or _overflowing(target, possible)
         or _infinite(target, typical)
-        or _undefined(logp)
+        or _undefined(logp[inside])
     )
 
 
@@ -65,7 +68,7 @@ def _endless(target: ModelTarget, x: FloatArray) -> list[str]:
 
 
 def _undefined(logp: FloatArray) -> list[str]:
-    share = np.isnan(logp).mean()
+    share = np.isnan(logp).sum() / max(1, len(logp))
     if share < _UNDEFINED_SHARE:
         return []
     return [

@@ -29,6 +29,7 @@ from pymc_mixbf._proposals.kind import GOOD, Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.proposal import Sample
 from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf._targets.blocks import Blocks
+from pymc_mixbf._targets.target import Target
 
 _ANCHORS = 8
 _PAIRS = 8  # antithetic ones at each anchor, by which an integrator is judged
@@ -45,6 +46,10 @@ class Approximated:
 
     laplace: Laplace
     integrator: Integrator
+
+    @property
+    def target(self) -> Target:
+        return self.laplace.solver.target
 
     @property
     def outer(self) -> IntArray:
@@ -65,9 +70,8 @@ class Approximated:
         solver = self.laplace.solver
         return solver.elements + estimates * self.integrator.evaluations * solver.target.dimension
 
-    def plan(self, outer_points: float, estimates: int) -> None:
-        solver = self.laplace.solver
-        solver.target.plan(outer_points / 4, 2 * outer_points * solver.gradients_per_pass, True)
+    def gradients(self, estimates: int) -> float:
+        return 2 * self.laplace.solver.gradients_per_pass
 
     def estimate(
         self, s: FloatArray, w: FloatArray, rng: np.random.Generator

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_mixbf._proposals.conditional.proposal import (
     Inner,
     log_marginal,
+    plan_estimates,
 )
 from pymc_mixbf._proposals.conditional.scales import conditional_scale
 from pymc_mixbf._proposals.explore.hamiltonian import States
@@ -61,5 +62,5 @@ def fit_outer(design: Design, start: MapMixture, rng: np.random.Generator) -> Ma
     inner, k = design.inner, len(design.inner.outer)
     count = min(design.estimates, power_of_two(16 * design.variance, 1 + bool(inner.inputs), 32))
     size = power_of_two(_ROUND_SECONDS / inner.cost(count), 16 + 14 * k, max(1024, 64 * k))
-    inner.plan(4 * size + design.loss / inner.cost(count) / AIMED_ERROR**2, count)
+    plan_estimates(inner, 4 * size + design.loss / inner.cost(count) / AIMED_ERROR**2, count)
     return fit_by_values(partial(log_marginal, inner, count, rng), start, size, rng).mixture

@@ -15,11 +15,15 @@ from pymc_mixbf._targets.target import Target
 from pymc_mixbf._workers import spread
 
 _CHUNK_ELEMENTS = 400_000  # enough to spread Python's overhead, and few enough to share the work
+_CALLS_PER_CHUNK = 6  # of the target, in a few passes of Newton's method
 _SOBOL_INPUTS = 16  # of the inner ones; the head comes first, and matters most
 
 
 class Inner(Protocol):
     """Integrates out all but the `outer` coordinates."""
+
+    @property
+    def target(self) -> Target: ...
 
     @property
     def outer(self) -> IntArray: ...
@@ -37,7 +41,8 @@ class Inner(Protocol):
     def elements(self, estimates: int) -> int:
         """The numbers that those hold at once."""
 
-    def plan(self, outer_points: float, estimates: int) -> None: ...
+    def gradients(self, estimates: int) -> float:
+        """How many of the target's they take."""
 
     def estimate(
         self, s: FloatArray, w: FloatArray, rng: np.random.Generator
@@ -56,6 +61,13 @@ def _chunks(
     return [
         (slice(i, i + rows), own) for i, own in zip(starts, rng.spawn(len(starts)), strict=True)
     ]
+
+
+def plan_estimates(inner: Inner, outer_points: float, estimates: int) -> None:
+    chunks = outer_points * min(1.0, inner.elements(estimates) / _CHUNK_ELEMENTS)
+    inner.target.plan(
+        _CALLS_PER_CHUNK * chunks, outer_points * inner.gradients(estimates), gradient=True
+    )
 
 
 def estimates_at(
@@ -106,7 +118,7 @@ class ConditionalProposal(Proposal):
         return f"conditional on {count} coordinate{'s' * (count != 1)}{self.inner.remark}"
 
     def plan(self, points: float) -> None:
-        self.inner.plan(points / self.estimates, self.estimates)
+        plan_estimates(self.inner, points / self.estimates, self.estimates)
 
     def draw(self, size: int, rngs: Generators) -> tuple[FloatArray, FloatArray]:
         count, k = min(self.estimates, size), self.outer.inputs if self.outer else 0

@@ -66,10 +66,8 @@ class ByBlock:
     def elements(self, estimates: int) -> int:
         return 4 * estimates * self._rows * self.target.dimension
 
-    def plan(self, outer_points: float, estimates: int) -> None:
-        self.target.plan(
-            outer_points, 4 * outer_points * estimates * self._rows, bool(self.laplace)
-        )
+    def gradients(self, estimates: int) -> float:
+        return estimates * self._rows * 3.0 * bool(self.laplace)
 
     def weighed(
         self, s: FloatArray, shift: FloatArray, rng: np.random.Generator
@@ -142,7 +140,11 @@ class Separable(Kind):
     name = "separable"
 
     def applies(self, known: Exploration) -> bool:
-        return has_gradient(known) and _partition(known) is not None
+        partition = _partition(known) if has_gradient(known) else None
+        return partition is not None and self._suits(*partition)
+
+    def _suits(self, awkward: BoolArray, block_of: IntArray) -> bool:
+        return bool((awkward == (block_of >= 0)).all())
 
     def could_beat(self, known: Exploration, best: Sample, loss: float) -> bool:
         return best.efficiency < GOOD
@@ -164,6 +166,15 @@ class Separable(Kind):
                 return None
             outer = outer and fit_outer(design, outer, rng)
         return Fitted(ConditionalProposal(known.target, outer, design.inner, 1))
+
+
+class LocalScales(Separable):
+    """The same, tried early for blocks that each have a scale, which no other kind serves well."""
+
+    name = "local scales"
+
+    def _suits(self, awkward: BoolArray, block_of: IntArray) -> bool:
+        return not super()._suits(awkward, block_of)
 
 
 def _first_inner(known: Exploration) -> ByBlock | None:

@@ -1,0 +1,60 @@
+"""The points of several rounds of proposals, each weighed against the mixture of all the rounds.
+
+A point that one round found far out stays in view, so later maps must cover it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_mixbf._backend.density import finite_or_impossible
+from pymc_mixbf._proposals.maps.mixture import MapMixture
+from pymc_mixbf._records import FloatArray
+from pymc_mixbf._stats.points import normal_points
+from pymc_mixbf._stats.ratios import efficiency, log_mean, normalised
+
+
+class Pool:
+    def __init__(
+        self, log_density: Callable[[FloatArray], FloatArray], dimension: int, size: int
+    ) -> None:
+        self._log_density, self._size = log_density, size
+        self._rounds: list[MapMixture] = []
+        self.x, self.logp, self._log_sum = np.empty((0, dimension)), np.empty(0), np.empty(0)
+
+    def add(self, mixture: MapMixture, rng: np.random.Generator) -> float:
+        """A round from `mixture`. Returns that round's own efficiency."""
+        x, log_own = mixture.at(normal_points(self._size, mixture.inputs, [rng]))
+        logp = self._log_density(x)
+        log_sum = np.logaddexp.reduce([log_own, *(m.log_density(x) for m in self._rounds)])
+        self._log_sum = np.append(np.logaddexp(self._log_sum, mixture.log_density(self.x)), log_sum)
+        self.x, self.logp = np.concatenate([self.x, x]), np.append(self.logp, logp)
+        self._rounds.append(mixture)
+        return efficiency(finite_or_impossible(logp - log_own))
+
+    @property
+    def log_ratio(self) -> FloatArray:
+        return finite_or_impossible(self.logp - self._log_sum + np.log(len(self._rounds)))
+
+    @property
+    def weight(self) -> FloatArray:
+        return normalised(self.log_ratio)
+
+    @property
+    def effective_size(self) -> float:
+        return efficiency(self.log_ratio) * len(self.x)
+
+    @property
+    def log_mass(self) -> float:
+        return float(log_mean(self.log_ratio))
+
+    def excess(self, mixture: MapMixture) -> FloatArray:
+        """The log of the normalised density over that of `mixture`, at each point."""
+        return finite_or_impossible(self.logp - mixture.log_density(self.x) - self.log_mass)
+
+    def variance(self, mixture: MapMixture) -> float:
+        """That of the ratios that `mixture` would give, relative to their mean."""
+        return float(self.weight @ np.exp(np.minimum(self.excess(mixture), 50))) - 1
+
+    def grown(self, mixture: MapMixture) -> MapMixture:
+        return mixture.grown(self.x, self.excess(mixture), self.weight)
