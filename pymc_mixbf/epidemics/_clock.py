@@ -62,24 +62,30 @@ def as_axis(values: Any) -> FloatArray | pd.DatetimeIndex:
     return numbers
 
 
-def as_counts(values: Any) -> IntArray:
+def as_counts(values: Any) -> IntArray | FloatArray:
+    """Whole numbers: integers, unless some are NaN for not having been watched."""
     try:
+        if isinstance(values, pd.Series | pd.api.extensions.ExtensionArray):
+            values = values.to_numpy(float, na_value=np.nan)
         counts: FloatArray = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     except (TypeError, ValueError):
         raise ValueError("The counts must be a flat list of whole numbers.") from None
     if counts.ndim != 1 or not counts.size:
         raise ValueError("The counts must be a flat list of at least one whole number.")
+    unwatched = np.isnan(counts)
+    if unwatched.all():
+        raise ValueError("At least one count must be finite. NaN is one that was not watched.")
     for fault, found in (
-        ("be finite", ~np.isfinite(counts)),
+        ("be finite", np.isinf(counts)),
         ("not be negative", counts < 0),
-        ("be whole numbers", counts != np.floor(counts)),
+        ("be whole numbers", counts > np.floor(counts)),
     ):
         if found.any():
             at = found.argmax()
             raise ValueError(
                 f"Counts must {fault}, but the one at position {at} is {counts[at]:g}."
             )
-    return counts.astype(np.int64)
+    return np.array(counts) if unwatched.any() else counts.astype(np.int64)
 
 
 def place_cases(axis: Any, end: Any, origin: Any) -> Placed:
@@ -138,6 +144,27 @@ def place_counts(labels: Any, counts: IntArray, end: Any, origin: Any, width: An
     total = np.bincount(slots, counts, length)[:length].astype(np.int64)
     edges = width * np.arange(length + 1.0)
     return Placed(None, total, edges, None if end is None else edges[-1], zero, tuple(notes))
+
+
+def place_surveys(axis: Any, origin: Any) -> tuple[FloatArray, pd.Timestamp | None, bool]:
+    """The times, the date of time 0, and whether each time is the close of a plain date."""
+    if not isinstance(axis, pd.DatetimeIndex):
+        return axis - (0.0 if origin is None else _number("origin", origin)), None, False
+    whole_days = bool((axis == axis.normalize()).all())
+    axis = axis.tz_localize(None) if whole_days else axis
+    zero = axis.min().normalize() if origin is None else _date("origin", origin, axis.tz)
+    return np.asarray((axis - zero) / DAY) + whole_days, zero, whole_days
+
+
+def time_of(when: Any, origin: pd.Timestamp | None) -> float:
+    """A number as it is, or the start of a date in days from `origin`."""
+    if is_number(when):
+        return float(when)
+    if not isinstance(when, str | datetime.date | np.datetime64):
+        raise ValueError(f"the time of a change must be a fixed number or a date, not {when!r}.")
+    if origin is None:
+        raise ValueError(f"{when!r} is not a number, and the data have no dates. Give a number.")
+    return (_date("the time of a change", when, origin.tz) - origin) / DAY
 
 
 def _width(begins: FloatArray, width: Any) -> float:

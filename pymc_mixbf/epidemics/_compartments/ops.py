@@ -1,0 +1,135 @@
+"""The likelihood and the simulator as PyTensor operations, and the variable that joins them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.abstract import _logprob
+from pytensor.gradient import DisconnectedType, grad_undefined
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_mixbf._records import FloatArray
+from pymc_mixbf._workers import checkpoint
+from pymc_mixbf.epidemics._compartments.chain import TIMES
+from pymc_mixbf.epidemics._compartments.likelihood import WORK_SECONDS, Likelihood
+from pymc_mixbf.epidemics._compartments.simulate import simulate
+
+_CALL_SECONDS = 3e-5  # nominal: Python's share of one call of a kernel
+
+
+class _FilterOp(Op):
+    """Takes the values of the expressions, a salt for the particles, and what was observed."""
+
+    def __init__(self, likelihood: Likelihood, calls: int = 1) -> None:
+        self.likelihood = likelihood
+        self.nominal_seconds = calls * (likelihood.work * WORK_SECONDS + _CALL_SECONDS)
+
+    def at(self, theta: FloatArray, salt: float, observed: np.ndarray) -> Any:
+        raise NotImplementedError
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = np.asarray(self.at(*inputs), dtype=float)
+
+    def perform_batch(self, *arrays: np.ndarray) -> tuple[FloatArray]:
+        results = []
+        for row in range(max(map(len, arrays))):
+            checkpoint()
+            results.append(self.at(*(x[min(row, len(x) - 1)] for x in arrays)))
+        return (np.array(results, dtype=float),)
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+
+class LogLikelihood(_FilterOp):
+    """Exact, with a gradient; or `noisy`, unbiased for the likelihood itself, and with none."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        super().__init__(likelihood)
+        self.noisy = not likelihood.exact
+        self._gradient = Gradient(likelihood, 1 + 2 * np.count_nonzero(~likelihood.vector.whole))
+
+    def make_node(self, *inputs: Any) -> Apply:
+        return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.dscalar()])
+
+    def at(self, theta: FloatArray, salt: float, observed: np.ndarray) -> float:
+        return self.likelihood.log_likelihood(theta, observed, salt)
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[True], [False], [False]]
+
+    def L_op(self, inputs: Sequence[Variable], outputs: Any, slopes: Any) -> list[Variable]:
+        if self.noisy:
+            slope = grad_undefined(self, 0, inputs[0], "A particle filter has no gradient.")
+        else:
+            slope = slopes[0] * self._gradient(*inputs)
+        return [slope, DisconnectedType()(), DisconnectedType()()]
+
+    pullback = L_op  # its name from PyTensor 3 on
+
+
+class Gradient(_FilterOp):
+    def make_node(self, *inputs: Any) -> Apply:
+        shape = self.likelihood.vector.least.shape
+        return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.tensor(dtype="float64", shape=shape)])
+
+    def at(self, theta: FloatArray, salt: float, observed: np.ndarray) -> FloatArray:
+        return self.likelihood.gradient(theta, observed)
+
+
+class CompartmentsRV(RandomVariable):
+    """What is seen of the outbreaks, one after another.
+
+    A draw of exact times has `widths` places for each outbreak, and NaN in those left over.
+    """
+
+    _print_name = ("Compartments", r"\operatorname{Compartments}")
+    __props__ = (*RandomVariable.__props__, "density", "widths", "notes")
+
+    def __init__(
+        self, density: LogLikelihood, widths: tuple[int, ...], notes: tuple[str, ...], **props: Any
+    ) -> None:
+        self.density, self.widths, self.notes = density, widths, notes
+        dtype = "float64" if density.likelihood.schedule.kind == TIMES else "int64"
+        own = {"name": "compartments", "signature": "(p),()->(n)", "dtype": dtype}
+        super().__init__(**(own | props))
+
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[Any]:
+        if self.dtype == "int64":
+            return (sum(self.widths),)
+        # Left for run time, so that the observed times may be of another number.
+        return (sum(self.widths) + (dist_params[1] > np.inf).sum(),)
+
+    def rng_fn(self, rng: np.random.Generator, theta: FloatArray, salt: Any, size: Any) -> Any:
+        shape = theta.shape[:-1] if size is None else tuple(size)
+        thetas = np.broadcast_to(theta, (*shape, theta.shape[-1]))
+        draws = np.empty((*shape, sum(self.widths)), self.dtype)
+        for index in np.ndindex(shape):
+            draws[index] = np.concatenate(self.outbreaks(thetas[index], rng))
+        return draws
+
+    def outbreaks(self, theta: FloatArray, rng: np.random.Generator) -> list[np.ndarray]:
+        likelihood = self.density.likelihood
+        schedule, values = likelihood.schedule, likelihood.vector.filled(theta)
+        if values is None:
+            raise ValueError(
+                f"No outbreak can be simulated at the values {theta}: a rate, mean or number is "
+                "negative, or a chance is outside 0 to 1. Restrict the priors."
+            )
+        legs, drawn = schedule.blank_legs, []
+        for i, (watch, width) in enumerate(zip(schedule.watches, self.widths, strict=True)):
+            times = np.full(width if schedule.kind == TIMES else 0, np.nan)
+            seen = simulate(likelihood.layout, legs, values, i, times, rng)
+            drawn.append(times if schedule.kind == TIMES else seen[watch.watched])
+        return drawn
+
+
+@_logprob.register(CompartmentsRV)
+def _log_density(op: CompartmentsRV, values: Any, *inputs: Any, **kwargs: Any) -> Variable:
+    (observed,), (theta, salt) = values, inputs[2:]
+    if theta.ndim == observed.ndim == 1:
+        return op.density(theta, salt, observed)
+    return pt.vectorize(op.density, signature="(p),(),(n)->()")(theta, salt, observed)

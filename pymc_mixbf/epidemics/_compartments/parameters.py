@@ -1,0 +1,96 @@
+"""All the numbers and expressions of one model, as positions in one vector."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph.basic import Variable
+
+from pymc_mixbf._errors import ModelError
+from pymc_mixbf._records import BoolArray, FloatArray
+from pymc_mixbf.epidemics._clock import time_of
+from pymc_mixbf.epidemics._compartments.flows import Piecewise
+from pymc_mixbf.epidemics._ranges import Range
+
+ZERO = 0  # the position of the number 0
+
+
+@dataclass(frozen=True)
+class Course:
+    """The positions of the values that a parameter takes, and when it changes."""
+
+    label: str
+    first: int
+    changes: tuple[tuple[Any, int], ...] = ()
+
+    def placed(self, origin: pd.Timestamp | None) -> list[tuple[float, int]]:
+        """From when each value holds, in order, on the axis of data that begin at `origin`."""
+        try:
+            steps = sorted((time_of(when, origin), position) for when, position in self.changes)
+        except ValueError as error:
+            raise ModelError(f"In {self.label}: {error}") from None
+        if any(a[0] == b[0] for a, b in itertools.pairwise(steps)):
+            raise ModelError(f"In {self.label}: two changes come at the same time.")
+        return [(-np.inf, self.first), *steps]
+
+
+@dataclass(frozen=True)
+class Vector:
+    """Puts the values of the expressions in their places among the numbers."""
+
+    values: FloatArray
+    free: BoolArray
+    least: FloatArray  # for each expression
+    most: FloatArray
+    whole: BoolArray
+
+    def filled(self, theta: FloatArray) -> FloatArray | None:
+        """None if a value is out of its range."""
+        if not np.all((self.least <= theta) & (theta <= self.most)):
+            return None
+        values = self.values.copy()
+        values[self.free] = theta
+        return values
+
+
+class Parameters:
+    """Collects them. An expression that is used twice has one position."""
+
+    def __init__(self) -> None:
+        self._items: list[float | Variable] = [0.0]
+        self._ranges: dict[Variable, list[Range]] = {}
+
+    def position(self, label: str, value: Any, allowed: Range) -> int:
+        item = allowed.checked(label, value)
+        if isinstance(item, Variable):
+            self._ranges.setdefault(item, []).append(allowed)
+        if item not in self._items:
+            self._items.append(item)
+        return self._items.index(item)
+
+    def course(self, label: str, value: Any, allowed: Range) -> Course:
+        if not isinstance(value, Piecewise):
+            return Course(label, self.position(label, value, allowed))
+        first = self.position(label, value.first, allowed)
+        later = ((when, self.position(label, x, allowed)) for when, x in value.changes)
+        return Course(label, first, tuple(later))
+
+    def number(self, position: int) -> float | None:
+        item = self._items[position]
+        return None if isinstance(item, Variable) else item
+
+    @property
+    def expressions(self) -> list[Variable]:
+        return list(self._ranges)
+
+    def vector(self) -> Vector:
+        uses = self._ranges.values()
+        return Vector(
+            np.array([np.nan if isinstance(x, Variable) else x for x in self._items]),
+            np.array([isinstance(x, Variable) for x in self._items]),
+            np.array([max(r.least for r in ranges) for ranges in uses]),
+            np.array([min(r.most for r in ranges) for ranges in uses]),
+            np.array([any(r.whole for r in ranges) for ranges in uses], bool),
+        )
