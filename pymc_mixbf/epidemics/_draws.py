@@ -9,14 +9,6 @@ from pymc_mixbf._records import FloatArray, Groups, IntArray
 from pymc_mixbf.epidemics._paths.outbreak import Outbreak
 
 
-def resample(weights: FloatArray, count: int, rng: np.random.Generator) -> IntArray:
-    """Systematic resampling, in random order."""
-    total = np.cumsum(weights)
-    return rng.permutation(
-        total.searchsorted((np.arange(count) + rng.random()) / count * total[-1])
-    )
-
-
 def sir_variables(
     outbreak: Outbreak, beta: FloatArray, rate: FloatArray, infected: IntArray, start: FloatArray
 ) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ from pymc_mixbf._records import Estimate, FloatArray, Groups
 from pymc_mixbf._stats.ratios import log_sum, normalised
 from pymc_mixbf.epidemics._draws import posterior_groups
 
-_NODES = 2001
+_NODES = 2001  # the density changes by a few percent at most across a cell; odd, so that it halves
 _DEPTH = 40.0  # in logs: the grid reaches this far below the peak
 
 

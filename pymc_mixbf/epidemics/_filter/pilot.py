@@ -1,4 +1,4 @@
-"""Learn where the rates lie, and how large a swarm must be."""
+"""Learn where the rates lie, and how many particles the filter needs."""
 
 from dataclasses import replace
 
@@ -8,28 +8,30 @@ from scipy.special import gammainccinv, gammaincinv
 
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._stats.ratios import efficiency, tempered
-from pymc_mixbf.epidemics._filter.component import FilterComponent, Swarms
-from pymc_mixbf.epidemics._filter.swarm import age_table
+from pymc_mixbf.epidemics._filter.component import FilterComponent, FilterRuns
+from pymc_mixbf.epidemics._filter.particles import age_table
 from pymc_mixbf.epidemics._paths.outbreak import Outbreak
 
-_LARGEST_POPULATION = 100_000
-_LARGEST_WITH_AGES = 10_000
+_LARGEST_POPULATION = 100_000  # each particle may simulate that many infections
+_LARGEST_WITH_AGES = 10_000  # each then also stores, and copies, an infection time for everyone
 _MOST_CASES = 150  # more pin the rates and the paths down too tightly for blind simulation
 _LEAST_SHAPE = 0.6  # at 0.5 and below, the hazard just after infection has no variance
-_CELLS = 160
-_ROUND_SECONDS = 0.5  # nominal
+_CELLS = 160  # for each log rate: several within a posterior's spread, over a vague prior's range
+_ROUND_SECONDS = 0.5  # nominal, so that learning takes about as long as annealing's pilot
+# Runs, the least efficiency of their tempered weights, and the smoothing as a share of the range:
+# broad at first, so that no mode is lost, and then finer.
 _ROUNDS = ((1024, 0.03, 0.03), (512, 0.1, 0.015), (512, 0.1, 0.01), (512, 0.1, 0.008))
-_FEWEST, _MOST = 8, 1024  # particles
-_TRIAL = 384
+_FEWEST, _MOST = 8, 1024  # particles: fewer all die too often, and annealing is cheaper than more
+_TEST_RUNS = 384  # enough to tell an efficiency of 0.35 from one of 0.05
 
 
 def fit_filter(
     outbreak: Outbreak, origin: float, rng: np.random.Generator
 ) -> tuple[FilterComponent, FloatArray] | None:
-    """A tuned filter with the log weights of a trial, or None if the filter does not suit.
+    """A tuned filter with the log weights of some runs, or None if the filter does not suit.
 
-    A small swarm can die out wherever the data are informative, and look efficient on the rest. So
-    large swarms say where the rates lie, and smaller ones must then be efficient there.
+    A few particles can all die wherever the data are informative, and look efficient on the rest.
+    So many particles say where the rates lie, and fewer must then be efficient there.
     """
     largest = _LARGEST_POPULATION if outbreak.shape == 1 else _LARGEST_WITH_AGES
     if not outbreak.most_hidden or outbreak.population > largest or outbreak.cases > _MOST_CASES:
@@ -38,15 +40,15 @@ def fit_filter(
         return None
     even, table = np.full((_CELLS, _CELLS), _CELLS**-2.0), age_table(outbreak.shape)
     component = FilterComponent(outbreak, origin, table, _nodes(outbreak), even, _FEWEST)
-    trial = component.run(32, rng)
+    runs = component.run(32, rng)
     most = min(_MOST, 24 * (outbreak.cases + 1))
     for count, least, width in _ROUNDS:
-        affordable = component.particles * _ROUND_SECONDS / (count * trial.seconds)
+        affordable = component.particles * _ROUND_SECONDS / (count * runs.seconds)
         component = replace(component, particles=int(np.clip(affordable, _FEWEST, most)))
-        trial = component.run(count, rng)
-        if not np.isfinite(trial.log_weight).any():
+        runs = component.run(count, rng)
+        if not np.isfinite(runs.log_weight).any():
             return None
-        component = replace(component, chances=_learned(component, trial, least, width))
+        component = replace(component, chances=_learned(component, runs, least, width))
 
     # Go up to the size that learned the rates, and beyond it only while that pays.
     learned_with, best = component.particles, None
@@ -54,11 +56,11 @@ def fit_filter(
         if particles < learned_with / 16:
             continue
         component = replace(component, particles=min(particles, most))
-        trial = component.run(_TRIAL, rng)
-        share = efficiency(trial.log_weight)
-        best = replace(component, cost=trial.seconds), trial.log_weight
+        runs = component.run(_TEST_RUNS, rng)
+        share = efficiency(runs.log_weight)
+        best = replace(component, cost=runs.seconds), runs.log_weight
         hopeless = particles >= learned_with and share < 0.05
-        if share > 0.35 or hopeless or particles >= most or trial.seconds > 0.004:
+        if share > 0.35 or hopeless or particles >= most or runs.seconds > 0.004:
             break
     return best
 
@@ -84,10 +86,12 @@ def _nodes(outbreak: Outbreak) -> tuple[FloatArray, FloatArray]:
     return ranges[0], ranges[1]
 
 
-def _learned(component: FilterComponent, trial: Swarms, least: float, width: float) -> FloatArray:
-    """Move the histogram towards the trial's weights, smoothed on two scales."""
-    weights = tempered(trial.log_weight, least)
-    mass = np.histogramdd(trial.log_rates.T, component.nodes, weights=weights)[0] + 1e-12
+def _learned(
+    component: FilterComponent, runs: FilterRuns, least: float, width: float
+) -> FloatArray:
+    """Move the histogram towards the runs' weights, smoothed on two scales."""
+    weights = tempered(runs.log_weight, least)
+    mass = np.histogramdd(runs.log_rates.T, component.nodes, weights=weights)[0] + 1e-12
     mass /= mass.sum()
     index = np.arange(_CELLS)
     spread = [np.sqrt(np.cov(index, aweights=mass.sum(axis=k), ddof=0)) for k in (1, 0)]

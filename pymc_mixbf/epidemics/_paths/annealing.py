@@ -13,11 +13,11 @@ from pymc_mixbf.epidemics._paths.prior import PathPrior, Tables
 
 _FORBIDDEN = 1e6  # a penalty that no broken path survives
 _CALL_SECONDS = 0.2  # nominal length of a call that cannot be interrupted
-_BATCH_VALUES = 1 << 18
+_BATCH_VALUES = 1 << 18  # times in one batch of paths: a few megabytes
 
 
 @dataclass(frozen=True)
-class Proposals:
+class AnnealedPaths:
     """Paths at the end of their annealing. The mean weight estimates the marginal likelihood."""
 
     paths: Paths
@@ -53,10 +53,10 @@ class Annealer:
         """Nominal, for one proposal."""
         return (self.sweeps + 3) * self.sweep_seconds
 
-    def propose(self, count: int, rng: np.random.Generator) -> Proposals:
+    def propose(self, count: int, rng: np.random.Generator) -> AnnealedPaths:
         paths, part = self.prior.draw(count, rng)
         log_weight, history = self._run(paths, self.temperatures, self.penalty, rng)
-        return Proposals(paths, log_weight, part, history)
+        return AnnealedPaths(paths, log_weight, part, history)
 
     def log_weights(self, count: int, rng: np.random.Generator) -> FloatArray:
         """As `propose`, in bounded memory."""

@@ -6,26 +6,28 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from pymc_mixbf._records import Estimate, FloatArray, Groups
-from pymc_mixbf._stats.ratios import normalised
-from pymc_mixbf.epidemics._draws import posterior_groups, resample, sir_variables
+from pymc_mixbf._records import CrossCheck, Estimate, FloatArray, Groups
+from pymc_mixbf._stats.ratios import normalised, resample
+from pymc_mixbf.epidemics._draws import posterior_groups, sir_variables
 from pymc_mixbf.epidemics._paths.outbreak import Paths, rate_conditionals
-from pymc_mixbf.epidemics._paths.pilot import Pilot
+from pymc_mixbf.epidemics._paths.pilot import TunedAnnealer
 
-_LEAST_EFFICIENCY = 0.05
-_CHECK_CHAINS = 16
+_LEAST_EFFICIENCY = 0.05  # below it, a handful of the pilot's proposals have all the weight
+_CHECK_CHAINS = 16  # independent, so that their spread gives the check's error
 _CHECK_SECONDS = 0.25  # nominal, for each direction, unless the fewest draws take longer
-_POOL_SECONDS = 3.0
-_POSTERIOR_SECONDS = 20.0
+_POOL_SECONDS = 3.0  # nominal, for the proposals that share the draws out among the modes
+_POSTERIOR_SECONDS = 20.0  # nominal: as long as a user will wait for the draws
 
 
 @dataclass(frozen=True)
 class PathComponent:
     """Its variables are the path and the annealing that led to it."""
 
-    pilot: Pilot
+    pilot: TunedAnnealer
     origin: float  # the time that the kernels call 0
     limits: tuple[str, ...] = ()
+    group = 1
+
     group = 1
 
     @property
@@ -52,20 +54,22 @@ class PathComponent:
     def propose(self, size: int, rngs: Sequence[np.random.Generator]) -> FloatArray:
         return np.array([self.pilot.annealer.log_weights(size, rng) for rng in rngs])
 
-    def cross_check(self, estimate: Estimate, rng: np.random.Generator) -> Estimate:
+    def cross_check(self, estimate: Estimate, rng: np.random.Generator) -> CrossCheck:
         """Bennett's bridge between new proposals and the unwound draws of posterior chains."""
-        annealer, trial = self.pilot.annealer, self.pilot.trial
+        annealer, sample = self.pilot.annealer, self.pilot.sample
         each = int(np.clip(_CHECK_SECONDS / (_CHECK_CHAINS * annealer.seconds), 2, 32))
-        paths = trial.paths[resample(normalised(trial.log_weight), _CHECK_CHAINS, rng)]
-        backward = []
+        paths = sample.paths[resample(normalised(sample.log_weight), _CHECK_CHAINS, rng)]
+        unwound = []
         for _ in range(each):
             paths = annealer.explore(paths, annealer.sweeps, rng)
-            backward.append(expit(estimate.value - annealer.unwind(paths, rng)))
+            unwound.append(annealer.unwind(paths, rng))
+        backward = expit(estimate.value - np.array(unwound))
         forward = expit(annealer.log_weights(each * _CHECK_CHAINS, rng) - estimate.value)
         sides = [side + 1e-300 for side in (forward, np.mean(backward, axis=0))]
         variance = sum(np.var(side / side.mean(), ddof=1) / side.size for side in sides)
         shift = np.log(sides[0].mean()) - np.log(sides[1].mean())
-        return Estimate(float(estimate.value + shift), float(np.sqrt(variance)))
+        value, error = float(estimate.value + shift), float(np.sqrt(variance))
+        return CrossCheck(value, error, np.ravel(unwound))
 
     def posterior(self, chains: int, draws: int, rng: np.random.Generator) -> Groups:
         """Short chains from resampled proposals, so that each mode has its share of the draws."""

@@ -5,22 +5,22 @@ import numpy as np
 from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf._workers import checkpoint
 from pymc_mixbf.epidemics._paths.outbreak import Outbreak, Paths, rate_conditionals
-from pymc_mixbf.epidemics._paths.prior import Groups, Part, PathPrior, masses
+from pymc_mixbf.epidemics._paths.prior import PathPrior, RemovalGroups, SpellLaw, masses
 
-_CLUSTERS = 12
-_CLUSTERS_WITH_HIDDEN = 48
+_CLUSTERS = 12  # enough to cover a posterior of two rates; each adds to the cost of every update
+_CLUSTERS_WITH_HIDDEN = 48  # the number hidden is a third dimension to cover
 _EVEN_SHARE = 0.25  # of the weight, spread evenly: chains can misjudge a mode's mass
 _TAIL_FACTORS = (3.0, 10.0, 40.0)  # untilted parts have rates this far beyond the clusters'
 _FEW_PERIODS = 16  # with more, the rate's posterior has no tails to speak of
-_TAIL_WEIGHT = 0.01
-_SCALINGS = 60
+_TAIL_WEIGHT = 0.01  # of each untilted part: it bounds the weights, and wastes few proposals
+_SCALINGS = 60  # of iterative scaling; what is left unconverged costs only efficiency
 
 
 def learn(
     outbreak: Outbreak, paths: Paths, weights: FloatArray, rng: np.random.Generator
 ) -> PathPrior:
     """`weights` decide how often a cluster is proposed, and nothing else."""
-    groups, edges = Groups.of(outbreak), _edges(outbreak, paths)
+    groups, edges = RemovalGroups.of(outbreak), _edges(outbreak, paths)
     beta, rate = rate_conditionals(outbreak, paths)
     most = _CLUSTERS_WITH_HIDDEN if outbreak.most_hidden else _CLUSTERS
     labels = _clusters(_features(outbreak, paths, beta, rate), most, rng)
@@ -109,8 +109,8 @@ def _clusters(features: FloatArray, most: int, rng: np.random.Generator) -> IntA
 
 
 def _fit(
-    outbreak: Outbreak, groups: Groups, edges: FloatArray, rate: float, paths: Paths
-) -> Part | None:
+    outbreak: Outbreak, groups: RemovalGroups, edges: FloatArray, rate: float, paths: Paths
+) -> SpellLaw | None:
     """Scale the tilt until each cell expects as many infections as the draws have there."""
     untilted, hidden = masses(outbreak, groups, edges, rate), paths.size - outbreak.cases
     members = np.append(groups.count, hidden.mean())
@@ -130,7 +130,7 @@ def _fit(
         exposure = (free / total) @ untilted[0]
         tilt = (seen + doubt) / (exposure + doubt / tilt[nearest])
         tilt = np.maximum(tilt / tilt.max(), 1e-60)
-    return Part.of(outbreak, groups, rate, untilted, tilt, _hidden_law(outbreak, hidden))
+    return SpellLaw.of(outbreak, groups, rate, untilted, tilt, _hidden_law(outbreak, hidden))
 
 
 def _hidden_law(outbreak: Outbreak, hidden: IntArray) -> FloatArray:
@@ -140,7 +140,9 @@ def _hidden_law(outbreak: Outbreak, hidden: IntArray) -> FloatArray:
     return (1 + distance**2 / 5) ** -3.0
 
 
-def _untilted(outbreak: Outbreak, groups: Groups, edges: FloatArray, rate: float) -> Part | None:
+def _untilted(
+    outbreak: Outbreak, groups: RemovalGroups, edges: FloatArray, rate: float
+) -> SpellLaw | None:
     untilted = masses(outbreak, groups, edges, rate)
     hidden = 1 / np.arange(1.0, outbreak.most_hidden + 2)
-    return Part.of(outbreak, groups, rate, untilted, np.ones(edges.size - 1), hidden)
+    return SpellLaw.of(outbreak, groups, rate, untilted, np.ones(edges.size - 1), hidden)

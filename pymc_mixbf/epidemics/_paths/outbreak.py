@@ -22,7 +22,7 @@ from scipy.special import gammaln
 from pymc_mixbf._jit import kernel, vector_kernel
 from pymc_mixbf._records import FloatArray, IntArray
 
-MOST_HIDDEN = 5000
+MOST_HIDDEN = 5000  # every path has room for this many, and an update's cost grows with them
 
 
 class Outbreak(NamedTuple):

@@ -5,33 +5,35 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_mixbf._records import FloatArray
-from pymc_mixbf._stats.ratios import efficiency, log_mean, normalised, tempered
-from pymc_mixbf.epidemics._draws import resample
-from pymc_mixbf.epidemics._paths.annealing import Annealer, Proposals
+from pymc_mixbf._stats.ratios import efficiency, log_mean, normalised, resample, tempered
+from pymc_mixbf.epidemics._paths.annealing import AnnealedPaths, Annealer
 from pymc_mixbf.epidemics._paths.learning import learn
 from pymc_mixbf.epidemics._paths.outbreak import Outbreak, Paths
 from pymc_mixbf.epidemics._paths.starts import dispersed
 
-_CHAINS = 16
-_SWEEPS, _SWEEPS_WITH_HIDDEN = 256, 768  # of each chain
-_FEWEST_KEPT, _MOST_KEPT, _MOST_VALUES = 48, 256, 2e6  # draws of each chain; times in them all
-_ROUND_SECONDS = 5.0  # nominal, for the chains of one round
-_PROPOSAL_SECONDS = 0.12  # nominal, at most, for one proposal
+_CHAINS = 16  # four lengths of period for each of the four kinds of start
+_SWEEPS, _SWEEPS_WITH_HIDDEN = 256, 768  # of each chain; the number hidden mixes more slowly
+# Draws of each chain, enough to fill the cells of a tilt; and times in them all, to bound memory.
+_FEWEST_KEPT, _MOST_KEPT, _MOST_VALUES = 48, 256, 2e6
+_ROUND_SECONDS = 5.0  # nominal, for the chains of one round, which bounds a large outbreak's pilot
+_PROPOSAL_SECONDS = 0.12  # nominal, at most, for one proposal: a few hundred must fit in a minute
 _USUAL_SECONDS, _USUAL_SWEEPS = 0.02, 100  # nor does it take more than both of these
-_FIRST_SWEEPS = 8
-_FIRST_PENALTY = 6.0
-_EFFICIENCY = 0.4
+_FIRST_SWEEPS = 8  # short, since tuning only ever lengthens the annealing
+_FIRST_PENALTY = 6.0  # in logs, for a break in a path: mild enough for chains to cross one
+_EFFICIENCY = 0.4  # a log weight's variance is then about 1, where longer annealing stops paying
 _DEFENCE = 0.1  # the weight left with the first round, whose chains may be in minor modes
 
 
 @dataclass(frozen=True)
-class Pilot:
+class TunedAnnealer:
     annealer: Annealer
-    trial: Proposals  # from that annealer, or one that differs in the weights of its parts
+    sample: AnnealedPaths  # from that annealer, or one that differs in the weights of its parts
     efficiency: float
 
 
-def run_pilot(outbreak: Outbreak, rng: np.random.Generator, seconds: float = np.inf) -> Pilot:
+def run_pilot(
+    outbreak: Outbreak, rng: np.random.Generator, seconds: float = np.inf
+) -> TunedAnnealer:
     """Chains from far-apart starts find the modes; annealing weighs them; new chains map them.
 
     One proposal may take up to `seconds`, nominally.
@@ -42,9 +44,9 @@ def run_pilot(outbreak: Outbreak, rng: np.random.Generator, seconds: float = np.
     annealer = _annealer(outbreak, scouted, np.ones(len(scouted)), rng)
     first = _tune(annealer, scouted, 2 if annealer.seconds < _USUAL_SECONDS else 1, seconds, rng)
 
-    weights = tempered(first.trial.log_weight, 0.15)
-    if np.isfinite(first.trial.log_weight).any():
-        starts = first.trial.paths[resample(weights, _CHAINS, rng)]
+    weights = tempered(first.sample.log_weight, 0.15)
+    if np.isfinite(first.sample.log_weight).any():
+        starts = first.sample.paths[resample(weights, _CHAINS, rng)]
     else:
         starts = scouted[np.arange(len(scouted) - _CHAINS, len(scouted))]
     mapped, scouted = _chains(first.annealer, starts, rng), scouted[np.arange(0, len(scouted), 3)]
@@ -82,7 +84,7 @@ def _chains(annealer: Annealer, paths: Paths, rng: np.random.Generator) -> Paths
 
 def _tune(
     annealer: Annealer, draws: Paths, rounds: int, seconds: float, rng: np.random.Generator
-) -> Pilot:
+) -> TunedAnnealer:
     """Lengthen the annealing until the weights are even, or it is as long as it may be."""
     seconds = min(
         seconds, _PROPOSAL_SECONDS, max(_USUAL_SECONDS, _USUAL_SWEEPS * annealer.sweep_seconds)
@@ -90,50 +92,50 @@ def _tune(
     longest = max(int(seconds / annealer.sweep_seconds), _FIRST_SWEEPS)
     fewest = int(np.clip(3.0 / annealer.seconds, 64, max(8 * len(annealer.prior.parts), 64)))
     for left in reversed(range(rounds)):
-        trial = annealer.propose(int(np.clip(0.15 / annealer.seconds, fewest, 512)), rng)
-        share = _efficiency(annealer, trial, draws, rng)
-        whole = np.isfinite(trial.log_weight).mean()
+        sample = annealer.propose(int(np.clip(0.15 / annealer.seconds, fewest, 512)), rng)
+        share = _efficiency(annealer, sample, draws, rng)
+        whole = np.isfinite(sample.log_weight).mean()
         if not left or (whole > 0.8 and (share > _EFFICIENCY or annealer.sweeps > 0.7 * longest)):
             break
         growth = np.clip(1.3 * np.log(max(share, 1e-9)) / np.log(_EFFICIENCY), 1.5, 4.0)
         sweeps = min(int(annealer.sweeps * growth), longest)
         annealer = replace(
-            _reweighted(annealer, trial),
-            temperatures=_spaced(annealer.temperatures, trial, sweeps),
+            _reweighted(annealer, sample),
+            temperatures=_spaced(annealer.temperatures, sample, sweeps),
             penalty=annealer.penalty * (1.0 if whole > 0.9 else 1.5 if whole > 0.3 else 3.0),
         )
-    return Pilot(_reweighted(annealer, trial), trial, share)
+    return TunedAnnealer(_reweighted(annealer, sample), sample, share)
 
 
 def _efficiency(
-    annealer: Annealer, trial: Proposals, draws: Paths, rng: np.random.Generator
+    annealer: Annealer, sample: AnnealedPaths, draws: Paths, rng: np.random.Generator
 ) -> float:
     """The lower of two estimates of the effective share of the proposals.
 
     Its inverse is the posterior mean of the relative weight. Draws of the posterior show the large
-    weights that a trial is too short to meet.
+    weights that a sample is too short to meet.
     """
-    if not np.isfinite(trial.log_weight).any():
+    if not np.isfinite(sample.log_weight).any():
         return 0.0
-    unwound = annealer.unwind(draws[rng.integers(len(draws), size=len(trial.paths) // 3)], rng)
-    from_draws = np.exp(min(log_mean(trial.log_weight) - log_mean(unwound), 0.0))
-    return min(efficiency(trial.log_weight), float(from_draws))
+    unwound = annealer.unwind(draws[rng.integers(len(draws), size=len(sample.paths) // 3)], rng)
+    from_draws = np.exp(min(log_mean(sample.log_weight) - log_mean(unwound), 0.0))
+    return min(efficiency(sample.log_weight), float(from_draws))
 
 
-def _reweighted(annealer: Annealer, trial: Proposals) -> Annealer:
+def _reweighted(annealer: Annealer, sample: AnnealedPaths) -> Annealer:
     """Move the parts' weights some way towards the posterior mass that each led to."""
     prior = annealer.prior
-    mass = np.bincount(trial.part, normalised(trial.log_weight), len(prior.parts))
-    trust = 0.3 if efficiency(trial.log_weight) > 0.1 else 0.15
+    mass = np.bincount(sample.part, normalised(sample.log_weight), len(prior.parts))
+    trust = 0.3 if efficiency(sample.log_weight) > 0.1 else 0.15
     return replace(
         annealer, prior=replace(prior, weights=(1 - trust) * prior.weights + trust * mass)
     )
 
 
-def _spaced(temperatures: FloatArray, trial: Proposals, sweeps: int) -> FloatArray:
+def _spaced(temperatures: FloatArray, sample: AnnealedPaths, sweeps: int) -> FloatArray:
     """Temperatures that are closest where the log ratio varies most."""
-    good = trial.log_weight >= np.sort(trial.log_weight)[len(trial.log_weight) // 4]
-    spread = trial.history[good].std(axis=0)
+    good = sample.log_weight >= np.sort(sample.log_weight)[len(sample.log_weight) // 4]
+    spread = sample.history[good].std(axis=0)
     length = np.append(
         0.0, np.cumsum(np.diff(temperatures) * (spread + 0.3 * np.median(spread) + 1e-9))
     )

@@ -31,7 +31,7 @@ class Tables(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Groups:
+class RemovalGroups:
     """The distinct removal times or intervals. The hidden form the last group."""
 
     lower: FloatArray
@@ -40,14 +40,14 @@ class Groups:
     count: IntArray  # of cases, so without the last group
 
     @classmethod
-    def of(cls, outbreak: Outbreak) -> "Groups":
+    def of(cls, outbreak: Outbreak) -> "RemovalGroups":
         upper, first, of_case, count = np.unique(outbreak.upper, True, True, True)
         lower = np.append(outbreak.lower[first], outbreak.end)
         return cls(lower, np.append(upper, periods.FAR), of_case, count)
 
 
 def masses(
-    outbreak: Outbreak, groups: Groups, edges: FloatArray, rate: float
+    outbreak: Outbreak, groups: RemovalGroups, edges: FloatArray, rate: float
 ) -> tuple[FloatArray, FloatArray]:
     """The untilted mass of each group (rows) in each cell, and at a fixed start."""
     shape = outbreak.shape
@@ -66,7 +66,7 @@ def masses(
 
 
 @dataclass(frozen=True)
-class Part:
+class SpellLaw:
     """One law of the mixture."""
 
     rate: float
@@ -80,12 +80,12 @@ class Part:
     def of(
         cls,
         outbreak: Outbreak,
-        groups: Groups,
+        groups: RemovalGroups,
         rate: float,
         untilted: tuple[FloatArray, FloatArray],
         tilt: FloatArray,
         hidden: FloatArray,
-    ) -> "Part | None":
+    ) -> "SpellLaw | None":
         """None if the rate is so unsuitable that the masses underflow."""
         cells = np.cumsum(untilted[0] * tilt, axis=1)
         total, number = cells[:, -1].copy(), np.arange(hidden.size)
@@ -112,9 +112,9 @@ class PathPrior:
     """The mixture."""
 
     outbreak: Outbreak
-    groups: Groups
+    groups: RemovalGroups
     edges: FloatArray
-    parts: tuple[Part, ...]
+    parts: tuple[SpellLaw, ...]
     weights: FloatArray
     entry: FloatArray
 
@@ -143,7 +143,7 @@ class PathPrior:
         return paths, labels
 
     def _cells(
-        self, part: Part, group: IntArray, count: int, rng: np.random.Generator
+        self, part: SpellLaw, group: IntArray, count: int, rng: np.random.Generator
     ) -> tuple[IntArray, IntArray]:
         """The number infected, and each person's cell, which is -1 for the fixed start."""
         size = self.outbreak.cases + rng.choice(part.hidden.size, count, p=part.hidden)

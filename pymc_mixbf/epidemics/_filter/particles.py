@@ -13,6 +13,7 @@ from pymc_mixbf._jit import kernel
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf.epidemics._paths.outbreak import Outbreak
 
+# The table of ages covers all that vague priors give, finely enough to interpolate linearly.
 _LEAST_LOG_AGE, _MOST_LOG_AGE, _PER_UNIT = -60.0, 14.0, 512
 
 
