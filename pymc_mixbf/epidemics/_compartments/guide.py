@@ -11,7 +11,7 @@ Time is cut into cells, and in each the moves are made in turn, there and back. 
 weights undo the tilts exactly, so an error here costs precision and brings no bias.
 """
 
-from math import ceil, exp, expm1, log, log1p
+from math import ceil, exp, expm1, log, log1p, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -29,10 +29,9 @@ from pymc_mixbf.epidemics._compartments.chain import (
     prevalence,
 )
 
-_CELL = 0.4  # its length times the fastest rate per head. Shorter ones gave no more precision.
 _SPARE_CELLS = 400  # at most so many beyond two for each leg, however fast the rates
 _AFTERMATH = 3.0  # an outbreak that is over is guided for so many times its periods' total mean
-_FIRMNESS = (2.0, 30.0)  # of an exact observation, in Poisson ones: loose to begin with, then firm
+_FIRMNESS = (2.0, 30.0, 1000.0)  # of an exact observation, in Poisson ones: loose at first
 _MOST_ROUNDS = 25  # for each firmness; five to ten are usual
 _SETTLED = 0.1  # a fall in cost, in units of log-likelihood, that is not worth another round
 _LONGEST_STEP = 2.0  # in the log of a tilt, beyond which the quadratic model is not believed
@@ -93,7 +92,8 @@ def _cells(chain: Chain, legs: Legs, outbreak: int) -> tuple[IntArray, FloatArra
                 periods += chain.constant[era, j] / leaving**2
         endless = legs.duration[first + k] == np.inf
         spans[k] = min(_AFTERMATH * periods, 1e100) if endless else legs.duration[first + k]
-        wanted[k] = min(spans[k] * fastest / _CELL, 1e9)
+        # The tilts change as fast as people move, and faster where many must be seen.
+        wanted[k] = min(max(spans[k] * fastest, sqrt(legs.value[first + k])), 1e9)
     scale = min((spans.size + _SPARE_CELLS) / (wanted.sum() + _TRACE), 1.0)
     room, count = 2 * spans.size + _SPARE_CELLS + 1, 0
     leg, duration, closes = np.empty(room, np.int64), np.empty(room), np.zeros(room, np.bool_)
@@ -143,7 +143,11 @@ def _misfit(
     gap = log(found / mean)
     # With this curvature, a step in the log of `present` would land on the observation.
     curvature = ((found - mean) / gap if abs(gap) > 1e-6 else mean) / present**2
-    return weight * (mean - found + found * gap), weight * (mean - found) / present, weight * curvature
+    return (
+        weight * (mean - found + found * gap),
+        weight * (mean - found) / present,
+        weight * curvature,
+    )
 
 
 @inline_kernel
@@ -270,7 +274,12 @@ def _new_path(chain: Chain, outbreak: int, count: int) -> _Path:
 
 @loop_kernel
 def _read_off(
-    chain: Chain, steps: _Steps, path: _Path, tilted: FloatArray, usual: FloatArray, seen: FloatArray
+    chain: Chain,
+    steps: _Steps,
+    path: _Path,
+    tilted: FloatArray,
+    usual: FloatArray,
+    seen: FloatArray,
 ) -> float:
     """Add up each cell's tilted and usual exposures, and those seen. Returns all who move."""
     events = 0.0

@@ -1,5 +1,6 @@
 """The likelihood and the simulator as PyTensor operations, and the variable that joins them."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,9 @@ from pymc_mixbf.epidemics._compartments.likelihood import WORK_SECONDS, Likeliho
 from pymc_mixbf.epidemics._compartments.simulate import simulate
 
 _CALL_SECONDS = 3e-5  # nominal: Python's share of one call of a kernel
+
+# PyMC's Numba back end calls these through Python. That is as meant: their work is all in kernels.
+warnings.filterwarnings("ignore", "Numba will use object mode to run (Compartments|FinalSizes)")
 
 
 class _FilterOp(Op):
@@ -41,7 +45,7 @@ class _FilterOp(Op):
         return (np.array(results, dtype=float),)
 
     def __str__(self) -> str:
-        return type(self).__name__
+        return f"Compartments{type(self).__name__}"
 
 
 class LogLikelihood(_FilterOp):
@@ -74,7 +78,9 @@ class LogLikelihood(_FilterOp):
 class Gradient(_FilterOp):
     def make_node(self, *inputs: Any) -> Apply:
         shape = self.likelihood.vector.least.shape
-        return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.tensor(dtype="float64", shape=shape)])
+        return Apply(
+            self, [pt.as_tensor(x) for x in inputs], [pt.tensor(dtype="float64", shape=shape)]
+        )
 
     def at(self, theta: FloatArray, salt: float, observed: np.ndarray) -> FloatArray:
         return self.likelihood.gradient(theta, observed)

@@ -26,7 +26,10 @@ from pymc_mixbf.epidemics._compartments.chain import (
 from pymc_mixbf.epidemics._compartments.guide import Guide, make_guide
 
 _LEAST_ESS = 0.7  # as a share of the particles; below it they are resampled
-_EVENT_WORK = 30  # for one event of one particle, in the units of the forward filter's work
+# Times the expected events. Particles that have lost the data may infect everyone, so beyond this
+# their number is halved at each observation, which bounds the work and keeps the estimate unbiased.
+_OVERRUN = 4.0
+_EVENT_WORK = 40  # for one event of one particle, in the units of the forward filter's work
 # Where people go round a cycle at absurd rates, one particle could run for hours. Such a point of
 # the prior counts as impossible, once a particle has had a few seconds' worth of events.
 MOST_EVENTS = 1e8
@@ -146,7 +149,9 @@ def _never_seen(
         while log_weight[row] > -np.inf and can_be_seen(chain, era, states, row):
             hidden, _, usual = _rates(chain, era, untilted, 0, states, row, rates)
             jumps += 1
-            log_weight[row] += log(hidden / usual) if hidden > 0 and jumps < MOST_EVENTS else -np.inf
+            log_weight[row] += (
+                log(hidden / usual) if hidden > 0 and jumps < MOST_EVENTS else -np.inf
+            )
             if hidden > 0:
                 _move(chain, rates, False, rng.random() * hidden, states, row)
 
@@ -162,7 +167,8 @@ def _resample(
 ) -> bool:
     """If the weights times the guide's outlook are uneven, draw systematically into `spare`.
 
-    Each new weight is the old one over the expected number of copies.
+    Each new weight is the old one over the expected number of copies. `spare` may be the shorter,
+    and then there is always a draw.
     """
     count, size = states.shape
     outlook, running, top = scratch[0], scratch[1], -np.inf
@@ -176,10 +182,11 @@ def _resample(
         weight = exp(log_weight[row] + outlook[row] - top)
         total, squares = total + weight, squares + weight * weight
         running[row] = total
-    if not total * total < _LEAST_ESS * count * squares:
+    if len(spare) == count and not total * total < _LEAST_ESS * count * squares:
         return False
-    parent, level, spacing = 0, top + log(total / count), total / count
-    for row in range(count):
+    parent, spacing = 0, total / len(spare)
+    level = top + log(spacing)
+    for row in range(len(spare)):
         while running[parent] <= (row + offset) * spacing and running[parent] < total:
             parent += 1
         for i in range(size):
@@ -206,14 +213,16 @@ def _filter(
         if legs.kind == COUNTS:
             constant -= lgamma(legs.value[guide.leg[last]] + 1)
         first = last + 1
-        if first < cells and _resample(
-            states, log_weight, guide.worth[last], rng.random(), spare, scratch
-        ):
-            states, spare = spare, states
+        if log_weight.max() == -np.inf or first == cells:
+            break
+        if events > _OVERRUN * count * guide.events:
+            spare = spare[: (len(spare) + 1) // 2]
+        if _resample(states, log_weight, guide.worth[last], rng.random(), spare, scratch):
+            states, spare, log_weight = spare, states[: len(spare)], log_weight[: len(spare)]
     if cells and legs.duration[guide.leg[-1]] == np.inf:
         _never_seen(chain, legs.era[guide.leg[-1]], states, log_weight, rng)
     top, total = log_weight.max(), 0.0
-    for row in range(count):
+    for row in range(len(states)):
         total += exp(log_weight[row] - top)
     return top + log(total) + constant if top > -np.inf else top, events * _EVENT_WORK
 
