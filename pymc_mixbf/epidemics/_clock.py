@@ -11,8 +11,10 @@ from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf.epidemics._checks import is_number, positive
 
 DAY = pd.Timedelta(days=1)
+NO_ROW = "have no row"
 LAST = "last"  # as `end`: the close of the last interval
-_MOST_INTERVALS = 1_000_000
+_WEEKS_IN_A_ROW = 4  # days with cases fall a week apart so often only by design
+_MOST_INTERVALS = 1_000_000  # more days than any record has, so a date has been mistyped
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Placed:
     """Either `times`, or `counts` between `edges`."""
 
     times: FloatArray | None
-    counts: IntArray | None
+    counts: IntArray | FloatArray | None
     edges: FloatArray | None
     end: float | None
     origin: pd.Timestamp | None = None
@@ -108,8 +110,15 @@ def place_cases(axis: Any, end: Any, origin: Any) -> Placed:
     return Placed(np.asarray((axis - zero) / DAY), None, None, _days(end, zero), zero)
 
 
-def place_counts(labels: Any, counts: IntArray, end: Any, origin: Any, width: Any) -> Placed:
-    """Each label names an interval, and the earliest begins at 0 unless `origin` is earlier."""
+def place_counts(
+    labels: Any, counts: Any, end: Any, origin: Any, width: Any, absent_count: float = 0.0
+) -> Placed:
+    """Each label names an interval, and the earliest begins at 0 unless `origin` is earlier.
+
+    An interval between two labels that has none of its own gets `absent_count`.
+    """
+    if isinstance(width, str):
+        return _place_uneven(labels, counts, end, origin, width)
     zero, notes = None, []
     if isinstance(labels, pd.DatetimeIndex):
         labels = labels.tz_localize(None)
@@ -133,17 +142,62 @@ def place_counts(labels: Any, counts: IntArray, end: Any, origin: Any, width: An
         raise ValueError(f"Some rows are outside the window, before origin={origin!r}.")
     slots = _slots(begins, width, "The rows are")
     length = slots.max() + 1 if stop is None else _slots(np.array([stop]), width, "`end` is")[0]
-    if counts[slots >= length].any() or length < 1:
+    if np.any(counts[slots >= length] > 0) or length < 1:
         raise ValueError(f"Some cases are outside the window, after end={end!r}.")
     if length > _MOST_INTERVALS:
         raise ValueError(f"The rows span {length:,} intervals. Look for a mistyped date or time.")
     if repeated := slots.size - np.unique(slots).size:
         notes.append(f"{repeated} rows repeat an earlier date or time, and were added to it.")
     if absent := slots.max() - slots.min() + 1 - np.unique(slots).size:
-        notes.append(f"{absent} intervals have no row, and are taken to have no cases.")
-    total = np.bincount(slots, counts, length)[:length].astype(np.int64)
+        meaning = "to have no cases" if absent_count == 0 else "as not watched"
+        notes.append(f"{absent} intervals {NO_ROW}, and are taken {meaning}.")
+    total = np.bincount(slots, counts, length)
+    total[np.setdiff1d(np.arange(slots.min(), slots.max()), slots)] = absent_count
+    total = as_counts(total[:length])
     edges = width * np.arange(length + 1.0)
     return Placed(None, total, edges, None if end is None else edges[-1], zero, tuple(notes))
+
+
+def _place_uneven(labels: Any, counts: Any, end: Any, origin: Any, reach: str) -> Placed:
+    """Each row lasts until the "next", or has the cases since the "previous"."""
+    if reach not in ("next", "previous"):
+        raise ValueError(f"width must be a positive number, 'next' or 'previous', not {reach!r}.")
+    dated = isinstance(labels, pd.DatetimeIndex)
+    if dated:
+        labels = labels.tz_localize(None).normalize()
+    first = labels.min()
+    marks, slots = np.unique((labels - first) / (DAY if dated else 1), return_inverse=True)
+    gaps, unit = np.diff(marks) if marks[1:].size else np.ones(1), 1.0 if dated else 0.0
+    if reach == "next":
+        monthly = dated and marks.size > 1 and (labels.day == 1).all()
+        edges = np.append(marks, marks[-1] + (labels.max().days_in_month if monthly else gaps[-1]))
+    else:  # a date is included to its close
+        edges = np.append(-gaps.min(), marks) + unit
+    total = np.bincount(slots, counts)
+    if origin is not None:
+        begins = (
+            (_date("origin", origin, None) - first) / DAY
+            if dated
+            else _number("origin", origin) - first
+        )
+        if begins > edges[0] and (reach == "next" or begins >= edges[1]):
+            raise ValueError(f"Some rows are outside the window, before origin={origin!r}.")
+        if reach == "previous":
+            edges[0] = begins
+        elif begins < edges[0]:
+            edges, total = np.append(begins, edges), np.append(0, total)
+    zero = first + edges[0] * DAY if dated else None
+    start, edges = edges[0], edges - edges[0]
+    if end is not None and not _is_last(end):
+        stop = _days(end, zero) if dated else _number("end", end) - first - start
+        assert stop is not None
+        if stop <= edges[-2] or (reach == "previous" and stop < edges[-1]):
+            raise ValueError(f"Some rows are outside the window, after end={end!r}.")
+        if reach == "next":
+            edges[-1] = stop
+        elif stop > edges[-1]:
+            edges, total = np.append(edges, stop), np.append(total, 0)
+    return Placed(None, as_counts(total), edges, None if end is None else edges[-1], zero)
 
 
 def place_surveys(axis: Any, origin: Any) -> tuple[FloatArray, pd.Timestamp | None, bool]:
@@ -178,8 +232,16 @@ def _width(begins: FloatArray, width: Any) -> float:
         )
     if gaps.size > 1 and np.all((gaps >= 28) & (gaps <= 31)):
         raise ValueError(
-            "The rows seem to be months, which differ in length. Use Events.from_counts with "
-            "edges=, or pass width=1 if there were no cases in between."
+            "The rows seem to be months, which differ in length. Pass width='next' if each lasts "
+            "until the next, or width=1 if there were no cases in between."
+        )
+    weekly = np.count_nonzero(gaps == 7)
+    in_a_row = np.convolve(gaps == 7, np.ones(_WEEKS_IN_A_ROW)).max() if gaps.size else 0
+    if (weekly > 2 and 2 * weekly > gaps.size) or in_a_row == _WEEKS_IN_A_ROW:
+        raise ValueError(
+            "Many rows are 7 apart, but not all, which is ambiguous. Pass width='next' if each "
+            "lasts until the next, width='previous' if each has the cases since the one before, "
+            "or width=1 if there were no cases in between."
         )
     return 1.0
 

@@ -1,25 +1,30 @@
 """The data: when the cases were seen, and for how long they were watched for."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from pymc_mixbf._errors import ModelError
 from pymc_mixbf._records import FloatArray, IntArray
-from pymc_mixbf.epidemics._checks import positive
+from pymc_mixbf.epidemics._checks import is_number, positive
 from pymc_mixbf.epidemics._clock import (
+    DAY,
     LAST,
+    NO_ROW,
     Placed,
     as_axis,
     as_counts,
     place_cases,
     place_counts,
 )
-from pymc_mixbf.epidemics._read import read_cases
+from pymc_mixbf.epidemics._read import Request, Table, read_cases
+from pymc_mixbf.epidemics._tabular import Tabular
 
 
-class Events:
+class Events(Tabular):
     """The cases of one outbreak, as exact times or as counts in intervals.
 
     Parameters
@@ -46,7 +51,8 @@ class Events:
         Parameters
         ----------
         counts
-            Whole numbers. A pandas Series with dates as its index is placed by those dates.
+            Whole numbers, with NaN for an interval that was not watched. A pandas Series with dates
+            as its index is placed by those dates.
         width
             The length of each interval, if not 1.
         edges
@@ -82,11 +88,17 @@ class Events:
         cls,
         path: Any,
         *,
-        time: str | int | None = None,
-        count: str | int | bool | None = None,
+        time: str | int | Sequence[str | int] | None = None,
+        count: str | int | Sequence[str | int] | None = None,
+        where: Mapping[str | int, Any] | None = None,
+        cumulative: bool | None = None,
+        corrections: bool = False,
+        missing: str | None = None,
+        na_values: Any = None,
+        watched: str | int | None = None,
         end: Any = LAST,
         origin: Any = None,
-        width: float | None = None,
+        width: float | str | None = None,
         dayfirst: bool | None = None,
         date_format: str | None = None,
         decimal: str | None = None,
@@ -95,16 +107,31 @@ class Events:
     ) -> Self:
         """Read a line list of times or dates, or a table of dates or days with their counts.
 
-        All but `path` is needed only where the file leaves a doubt, and the error then names the
-        argument. A row that cannot be read is an error.
+        All but `path` is needed only where the file leaves a doubt, and an error or a warning then
+        names the argument. A row that cannot be read is an error. The limit is 50 MB.
 
         Parameters
         ----------
         path
             A file name or an open file.
         time, count
-            Columns, by name in any letter case or by position from 0. ``count=False`` makes each
-            row one case.
+            Columns, by name in any letter case or by position from 0. Several for `time` are
+            joined, and several for `count` are added. ``count=False`` makes each row one case, and
+            ``time=False`` makes the rows intervals in their own order.
+        where
+            Keeps only the rows that have these values in these columns, each one value or a list.
+        cumulative
+            Whether the counts are running totals.
+        corrections
+            Whether a negative count, or a fall in a running total, takes back the latest cases.
+        missing
+            "drop" leaves out the rows that have no time. "zero" and "unwatched" do too, and say
+            what a blank count, or a day with no row, means.
+        na_values
+            One or more placeholders, such as 0 or "1900-01-01". A row with such a time is left
+            out, and such a count is not watched.
+        watched
+            A column that is false where nobody was watching, or False for none.
         end
             As in `Events`; for counts, the label of the last interval. By default dates and
             counts are watched to the close of the last one, and a list of numbers is an outbreak
@@ -112,7 +139,8 @@ class Events:
         origin
             As in `Events`; for counts, the label of the first interval.
         width
-            The length of the interval that a row counts, if not 1.
+            The length of the interval that a row counts, if not 1; or "next" if each row lasts
+            until the next; or "previous" if each has the cases since the one before.
         dayfirst
             Whether 01/02/2024 is the first of February.
         date_format
@@ -120,22 +148,59 @@ class Events:
         decimal, delimiter, encoding
             The decimal mark, the character between columns, and the text encoding.
         """
-        axis, counts, notes = read_cases(
+        return cls._from_text(
             path,
+            delimiter,
+            encoding,
             time=time,
             count=count,
+            where=where,
+            cumulative=cumulative,
+            corrections=corrections,
+            missing=missing,
+            na_values=na_values,
+            watched=watched,
             dayfirst=dayfirst,
             date_format=date_format,
             decimal=decimal,
-            delimiter=delimiter,
-            encoding=encoding,
+            end=end,
+            origin=origin,
+            width=width,
         )
+
+    @classmethod
+    def _from_table(
+        cls,
+        table: Table,
+        request: Request,
+        *,
+        origin: Any = None,
+        end: Any = LAST,
+        width: Any = None,
+    ) -> Self:
+        cases = read_cases(table, request)
+        counts, doubts = cases.counts, cases.report.doubts
+        if width is None:
+            # A running total that skips a day leaves open on which of the days its cases came.
+            unit = DAY if isinstance(cases.axis, pd.DatetimeIndex) else 1
+            skips = cases.running and np.any((cases.axis[1:] - cases.axis[:-1]) / unit != 1)
+            width = cases.width or ("previous" if skips else None)
         if counts is None and width is None:
-            placed = place_cases(axis, end, origin)
+            placed = place_cases(cases.axis, end, origin)
         else:
-            counts = np.ones(len(axis), np.int64) if counts is None else counts
-            placed = place_counts(axis, counts, end, origin, width)
-        return cls._of(replace(placed, notes=(*notes, *placed.notes)))
+            absent = np.nan if request.missing == "unwatched" and counts is not None else 0.0
+            numbers = np.ones(len(cases.axis)) if counts is None else counts
+            axis = cases.axis * width if is_number(width) and not cases.timed else cases.axis
+            placed = place_counts(axis, numbers, end, origin, width, absent)
+        gap = next((note for note in placed.notes if NO_ROW in note), None)
+        if gap and counts is not None and 0 in counts and request.missing in (None, "drop"):
+            doubts.append(
+                f"{gap} But other intervals have a row with 0. Pass missing='unwatched' if those "
+                "with no row had no report, or missing='zero' to confirm that they had no case."
+            )
+        events = cls._of(replace(placed, notes=(*cases.report.notes, *placed.notes)))
+        events._remarks = (*doubts, f"Read {len(events)} cases: {cases.source}.")
+        return events
 
     @classmethod
     def _of(cls, placed: Placed) -> Self:
@@ -155,7 +220,7 @@ class Events:
         for array in (placed.times, placed.counts, placed.edges):
             if array is not None:
                 array.flags.writeable = False
-        self._placed = placed
+        self._placed, self._remarks = placed, ()
         if placed.end is None and not len(self):
             raise ValueError(
                 "An outbreak that is over has at least one case. For a stretch with no cases, "
@@ -168,8 +233,8 @@ class Events:
         return self._placed.times
 
     @property
-    def counts(self) -> IntArray | None:
-        """The number of cases in each interval, or ``None`` for exact times."""
+    def counts(self) -> IntArray | FloatArray | None:
+        """The number of cases in each interval, NaN if not watched; ``None`` for exact times."""
         return self._placed.counts
 
     @property
@@ -190,13 +255,15 @@ class Events:
     @property
     def notes(self) -> tuple[str, ...]:
         """What was assumed in reading the cases. A comparison repeats these."""
+        remarks = getattr(self, "_remarks", ())  # an older pickle has none
         if self.times is None or not (tied := self.times.size - np.unique(self.times).size):
-            return self._placed.notes
+            return (*self._placed.notes, *remarks)
         return (
             *self._placed.notes,
             f"{tied} of the {len(self)} times are tied with another, and are taken as exact. "
             "If they are rounded, say to days, use Events.from_counts: that can change a Bayes "
             "factor several times over.",
+            *remarks,
         )
 
     def _bounds(self) -> tuple[FloatArray, FloatArray]:
@@ -205,13 +272,15 @@ class Events:
             return self.times, self.times
         assert self.edges is not None
         assert self.counts is not None
-        return np.repeat(self.edges[:-1], self.counts), np.repeat(self.edges[1:], self.counts)
+        counts = np.nan_to_num(self.counts).astype(np.int64)
+        return np.repeat(self.edges[:-1], counts), np.repeat(self.edges[1:], counts)
 
     def __len__(self) -> int:
-        return int(np.asarray(self.counts).sum()) if self.times is None else self.times.size
+        return int(np.nansum(np.asarray(self.counts))) if self.times is None else self.times.size
 
     def _key(self) -> tuple[Any, ...]:
-        arrays = (self.times, self.counts, self.edges)
+        counts = None if self.counts is None else np.nan_to_num(self.counts, nan=-1)
+        arrays = (self.times, counts, self.edges)
         return (*(None if a is None else tuple(a.tolist()) for a in arrays), self.end, self.origin)
 
     def __eq__(self, other: object) -> bool:
@@ -227,3 +296,12 @@ class Events:
         since = "" if self.origin is None else f", in days from {self.origin.date()}"
         head = f"<Events: {len(self)} cases, {state}{since}; {name} {' '.join(listed.split())}>"
         return "\n".join([head, *(f"Note: {note}" for note in self.notes)])
+
+
+def require_watched(name: str, model: object, events: Events) -> None:
+    if events.counts is not None and (unwatched := np.isnan(events.counts).sum()):
+        raise ModelError(
+            f"{unwatched} interval(s) were not watched, which model '{name}', a "
+            f"{type(model).__name__}, cannot allow for. Use Compartments; or, if they had no "
+            "case, give them a count of 0, as watched=False does for a file."
+        )

@@ -68,7 +68,8 @@ def _allocate(*args: Any, **kwargs: Any) -> Trace:
 
 def _observations(events: Events) -> tuple[tuple[Observations, ...], ...]:
     if events.times is None:
-        return ((Observations("counts", np.asarray(events.counts, float), discrete=True),),)
+        counts = np.asarray(events.counts, float)
+        return ((Observations("counts", counts[~np.isnan(counts)], discrete=True),),)
     gaps = np.diff(events.times, prepend=0.0)  # these have the same density as the times
     return (
         (Observations("times", events.times, discrete=False),),

@@ -7,9 +7,11 @@ import pandas as pd
 
 from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf.epidemics._clock import as_axis, as_counts, place_surveys
+from pymc_mixbf.epidemics._read import Request, Table, read_cases
+from pymc_mixbf.epidemics._tabular import Tabular
 
 
-class Prevalence:
+class Prevalence(Tabular):
     """Numbers found in a compartment, such as those ill in bed. One person may be in several.
 
     Parameters
@@ -37,6 +39,26 @@ class Prevalence:
             )
         self._times.flags.writeable = self._values.flags.writeable = False
         self._notes: tuple[str, ...] = ()
+        self._remarks = ()
+
+    @classmethod
+    def from_csv(cls, path: Any, **options: Any) -> Self:
+        """Read a table of times and the numbers found, by the rules of `Events.from_csv`.
+
+        It takes the same arguments, except `end` and `width`. `count` names the numbers found.
+        """
+        return cls._from_text(path, **options)
+
+    @classmethod
+    def _from_table(cls, table: Table, request: Request, *, origin: Any = None) -> Self:
+        if request.count is False or request.cumulative or request.corrections:
+            raise ValueError("count=False, cumulative= and corrections= are for Events.")
+        cases = read_cases(table, request, surveys=True)
+        _, rows, order = np.unique(cases.axis, return_index=True, return_inverse=True)
+        surveys = cls(cases.axis[rows], np.bincount(order, cases.counts), origin=origin)
+        surveys._notes = tuple(cases.report.notes)
+        surveys._remarks = (*cases.report.doubts, f"Read {len(surveys)} surveys: {cases.source}.")
+        return surveys
 
     @property
     def times(self) -> FloatArray:
@@ -56,7 +78,7 @@ class Prevalence:
     @property
     def notes(self) -> tuple[str, ...]:
         """What was assumed in reading the surveys. A comparison repeats these."""
-        return self._notes
+        return (*self._notes, *self._remarks)
 
     def __len__(self) -> int:
         return self._times.size

@@ -11,11 +11,11 @@ from scipy.special import gammaln
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._records import Component, FloatArray, IntArray
 from pymc_mixbf.epidemics._checks import gamma_prior, positive
-from pymc_mixbf.epidemics._events import Events
+from pymc_mixbf.epidemics._events import Events, require_watched
 from pymc_mixbf.epidemics._model import EventModel
 from pymc_mixbf.epidemics._rate import Conjugate, LogConcave
 
-_MOST_SIMULATED = 10_000_000
+_MOST_SIMULATED = 10_000_000  # 80 MB of times; a birth process soon fills any memory
 _MOST_REPLICATED = 100_000  # far off any plot of real cases
 
 
@@ -97,8 +97,10 @@ class PoissonProcess(Process):
         if events.times is not None:
             return self._of_times(events.times, events.end)
         counts, widths = np.asarray(events.counts), np.diff(np.asarray(events.edges))
-        log_factor = counts @ np.log(widths) - gammaln(counts + 1).sum()
-        return Conjugate(self.rate_prior, len(events), events.end, float(log_factor))
+        watched = ~np.isnan(counts)
+        log_factor = counts[watched] @ np.log(widths[watched]) - gammaln(counts[watched] + 1).sum()
+        exposure = events.end - widths[~watched].sum()
+        return Conjugate(self.rate_prior, len(events), exposure, float(log_factor))
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,10 @@ class BirthProcess(Process):
 
     def _sources(self, earlier: IntArray) -> IntArray:
         return earlier + 1
+
+    def _check(self, name: str, events: Events) -> None:
+        require_watched(name, self, events)
+        super()._check(name, events)
 
     def _fit(self, events: Events, rng: np.random.Generator) -> Component:
         assert events.end is not None

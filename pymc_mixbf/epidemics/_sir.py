@@ -12,12 +12,12 @@ from pymc_mixbf._errors import ModelError
 from pymc_mixbf._jit import kernel
 from pymc_mixbf._records import Component, FloatArray
 from pymc_mixbf.epidemics._checks import gamma_prior, is_number, positive
-from pymc_mixbf.epidemics._events import Events
+from pymc_mixbf.epidemics._events import Events, require_watched
 from pymc_mixbf.epidemics._fitting import fit_outbreak
 from pymc_mixbf.epidemics._model import EventModel
 from pymc_mixbf.epidemics._paths.outbreak import MOST_HIDDEN, Outbreak, size_terms
 
-_MOST_CASES = 10_000
+_MOST_CASES = 10_000  # a sweep's cost grows as the square, and 2,000 already take minutes
 
 
 @dataclass(frozen=True)
@@ -106,6 +106,7 @@ class SIR(EventModel):
         return frozenset({"start"} if self.start is None else ())
 
     def _check(self, name: str, events: Events) -> None:
+        require_watched(name, self, events)
         if len(events) > self.population:
             raise ModelError(
                 f"There are more cases ({len(events)}) than people in the population of model "
@@ -114,7 +115,7 @@ class SIR(EventModel):
         if len(events) > _MOST_CASES:
             raise ModelError(
                 f"Model '{name}' follows each infection, and takes at most {_MOST_CASES:,} cases, "
-                f"not {len(events):,}. Model an outbreak of this size through its counts in PyMC."
+                f"not {len(events):,}. Use Compartments for an outbreak of this size."
             )
         if self.start is None:
             if not len(events):

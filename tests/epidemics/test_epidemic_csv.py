@@ -7,6 +7,8 @@ import pytest
 
 from pymc_mixbf.epidemics import Events
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
 COUNTS = "date,cases\n2024-03-11,1\n2024-03-12,0\n2024-03-13,2\n"
 TIMES = Events([0.412, 1.303, 2.5])
 DAILY = Events.from_counts(pd.Series([1, 0, 2], pd.date_range("2024-03-11", periods=3)))
@@ -19,7 +21,10 @@ def read(text, saved_as="utf-8", **arguments):
 def test_a_path_is_read(tmp_path):
     (tmp_path / "cases.csv").write_text(COUNTS)
     events = Events.from_csv(tmp_path / "cases.csv")
-    assert (events.counts.tolist(), events.end, events.notes) == ([1, 0, 2], 3, ())
+    assert (events.counts.tolist(), events.end) == ([1, 0, 2], 3)
+    assert events.notes == (
+        "Read 3 cases: times from column 'date', and counts from column 'cases'.",
+    )
     assert events == DAILY
 
 

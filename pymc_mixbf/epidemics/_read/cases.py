@@ -1,82 +1,79 @@
-"""The times of a file's cases, or its intervals with their counts."""
+"""The times of a table's cases, or its intervals with their counts."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pymc_mixbf._records import FloatArray, IntArray
-from pymc_mixbf.epidemics._read import values
-from pymc_mixbf.epidemics._read.table import Table, choose_columns, find_table
-from pymc_mixbf.epidemics._read.text import read_text, split_rows
-
-_SERIAL_DATES = (20_000, 70_000)  # a spreadsheet's day numbers, from 1954 to 2091
-
-
-def read_cases(
-    source: Any,
-    *,
-    time: str | int | None,
-    count: str | int | bool | None,
-    dayfirst: bool | None,
-    date_format: str | None,
-    decimal: str | None,
-    delimiter: str | None,
-    encoding: str | None,
-) -> tuple[FloatArray | pd.DatetimeIndex, IntArray | None, tuple[str, ...]]:
-    """The times or dates, the counts if there are any, and notes on the rows that held no case."""
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    rows, delimiter = split_rows(read_text(source, encoding), delimiter, decimal)
-    table = find_table(rows, date_format)
-    times, counts = choose_columns(table, time, count)
-    cells, notes = _filled(table, times), list(table.notes)
-    if date_format is not None or table.is_dated(times) or not table.is_numeric(times):
-        axis = values.dates(cells, dayfirst, date_format)
-    else:
-        # Thousands are seldom grouped in times, and never without quotes between commas.
-        marks = {mark for _, text in cells for mark in ".," if mark in text}
-        likely = "." if marks == {"."} else "," if delimiter != "," else ""
-        axis = values.numbers(cells, decimal, likely=likely)
-        least, most = _SERIAL_DATES
-        if table.words(times) & {"date", "datum"} and least < axis.min() <= axis.max() < most:
-            axis = pd.to_datetime(axis, unit="D", origin="1899-12-30").round("s")
-            notes.append(f"Column {table.label(times)} was read as a spreadsheet's day numbers.")
-    numbers = None if counts is None else _counts(_filled(table, counts), decimal)
-    if table.total is not None:
-        notes.append(
-            _check_total(table, counts, len(cells) if numbers is None else int(numbers.sum()))
-        )
-    return axis, numbers, tuple(notes)
+from pymc_mixbf._records import FloatArray
+from pymc_mixbf.epidemics._read import counts as counting
+from pymc_mixbf.epidemics._read import rows
+from pymc_mixbf.epidemics._read.columns import Columns, choose_columns
+from pymc_mixbf.epidemics._read.request import Report, Request
+from pymc_mixbf.epidemics._read.table import Table
+from pymc_mixbf.epidemics._read.times import read_times
 
 
-def _filled(table: Table, column: int) -> values.Cells:
-    cells = table.cells(column)
-    for row, (line, text) in zip(table.rows, cells, strict=True):
-        if not text:
-            raise ValueError(
-                f"Line {line} has nothing in column {table.label(column)}: "
-                f"{' | '.join(row.cells)!r}. Fill it in, or delete the row."
-            )
-    return cells
+@dataclass(frozen=True)
+class Cases:
+    axis: FloatArray | pd.DatetimeIndex
+    timed: bool  # if not, the axis only numbers the rows
+    counts: FloatArray | None  # None for one case a row
+    width: float | None  # of a row's interval, if the table shows it
+    running: bool  # whether each row has the cases since the one before
+    source: str  # the columns that were used
+    report: Report
 
 
-def _counts(cells: values.Cells, decimal: str | None) -> IntArray:
-    counts = values.numbers(cells, decimal, whole=True)
-    for (line, text), count in zip(cells, counts, strict=True):
-        if count < 0 or count % 1 or count > 1e15:
-            fault = "is negative" if count < 0 else "is not a whole number of cases"
-            raise ValueError(f"Line {line}: the count {text!r} {fault}.")
-    return counts.astype(np.int64)
+def read_cases(table: Table, request: Request, *, surveys: bool = False) -> Cases:
+    """With `surveys`, the numbers are those present at each time, and not new cases."""
+    report = Report(list(table.notes))
+    table = rows.selected(table, request, report)
+    columns = choose_columns(table, request, report, surveys=surveys)
+    listed = len(table.rows)
+    table = rows.timed(table, columns, request, report)
+    axis, width = read_times(table, columns, request, report)
+    order = np.unique(axis, return_inverse=True)[1]
+    rows.doubt_rows(table, columns, order, request, report)
+    if not columns.count:
+        for name in ("cumulative", "watched"):
+            if getattr(request, name) is not None and getattr(request, name) is not False:
+                raise ValueError(f"{name}= needs a column of counts. Name it with count=.")
+        _check_total(table, -1, {len(axis), listed}, report)
+        return Cases(axis, True, None, width, False, _source(table, columns), report)
+
+    parts = [counting.read_numbers(table, k, request) for k in columns.count]
+    counts, first = np.sum(parts, axis=0), parts[0]
+    running = not surveys and counting.is_running(table, columns, order, counts, request, report)
+    unwatched = counting.unwatched_rows(table, counts, request, report)
+    if not running:
+        if listed == len(table.rows) and not surveys:
+            _check_total(table, columns.count[0], {int(np.nansum(first))}, report)
+        parts = [
+            counting.filled(table, k, order, np.where(unwatched, 0, part), request, report)
+            for k, part in zip(columns.count, parts, strict=True)
+        ]
+    counts = np.where(unwatched, np.nan, np.sum(parts, axis=0))
+    if running:
+        kept, counts = counting.rises(table, order, counts, request, report)
+        axis, order = axis[kept], order[kept]
+    counts = counting.corrected(order, counts, report)
+    return Cases(axis, bool(columns.time), counts, width, running, _source(table, columns), report)
 
 
-def _check_total(table: Table, counts: int | None, cases: int) -> str:
-    assert table.total is not None
-    line = table.total.line
-    stated = table.total.cell(-1 if counts is None else counts)
-    if "".join(c for c in stated.split(".")[0] if c.isdigit()) != str(cases):
+def _source(table: Table, columns: Columns) -> str:
+    time = f"times from column {table.labels(columns.time)}" if columns.time else "no times"
+    count = f"counts from column {table.labels(columns.count)}" if columns.count else "one a row"
+    return f"{time}, and {count}"
+
+
+def _check_total(table: Table, column: int, sums: set[int], report: Report) -> None:
+    if table.total is None:
+        return
+    line, stated = table.total.line, table.total.cell(column)
+    if "".join(c for c in stated.split(".")[0] if c.isdigit()) not in map(str, sums):
         raise ValueError(
-            f"Line {line} gives a total of {stated!r}, but the rows hold {cases} cases. Correct or "
-            "delete it."
+            f"Line {line} gives a total of {stated!r}, but the rows hold {min(sums)} cases. "
+            "Correct or delete it."
         )
-    return f"Skipped the total on line {line}, which agrees with the rows."
+    report.notes.append(f"Skipped the total on line {line}, which agrees with the rows.")

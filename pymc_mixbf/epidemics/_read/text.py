@@ -7,6 +7,7 @@ import os
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A line list of a million cases fits, and is read in under a minute. No model here takes more.
+MOST_BYTES = 50_000_000
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _DELIMITERS = "\t;|,"
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | {0x2212: "-", 0x2013: "-"}
@@ -24,7 +27,7 @@ _COMMA_NUMBER = re.compile(r"\s*[-+]?\d+(,\d+)?\s*")
 _SPELLED_DATE = re.compile(r"\s*(\w+,\s*)?[^\W\d]+\.? \d{1,2}(st|nd|rd|th)?, ?\d{4}\s*")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Row:
     line: int
     cells: tuple[str, ...]  # without the empty ones at the end
@@ -33,17 +36,44 @@ class Row:
         return self.cells[column] if column < len(self.cells) else ""
 
 
-def read_text(source: Any, encoding: str | None) -> str:
-    if not hasattr(source, "read") and not isinstance(source, str | os.PathLike):
-        raise ValueError(f"Pass a file name or an open file, not {type(source).__name__}.")
-    data = source.read() if hasattr(source, "read") else Path(source).expanduser().read_bytes()
-    text = data if isinstance(data, str) else _decode(data, encoding)
+def make_row(line: int, texts: Iterable[str]) -> Row:
+    cells = [" ".join(text.split()) for text in texts]
+    while cells and not cells[-1]:
+        cells.pop()
+    return Row(line, tuple(cells))
+
+
+def normalised(text: str) -> str:
     return unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
+
+
+def read_whole(source: Any) -> bytes | str:
+    """No more than the limit is ever read."""
+    if isinstance(source, str | os.PathLike):
+        with Path(source).expanduser().open("rb") as file:
+            return read_whole(file)
+    if not hasattr(source, "read"):
+        hint = " For a DataFrame, use from_frame." * hasattr(source, "columns")
+        raise ValueError(f"Pass a file name or an open file, not {type(source).__name__}.{hint}")
+    data = source.read(MOST_BYTES + 1)
+    while len(data) <= MOST_BYTES and (more := source.read(MOST_BYTES + 1 - len(data))):
+        data += more  # a pipe gives what it has
+    if len(data) > MOST_BYTES:
+        raise ValueError(
+            f"The file is larger than the limit of {MOST_BYTES / 1e6:.0f} MB. Load it with pandas, "
+            "and pass the rows and the columns that are needed to from_frame."
+        )
+    return data
+
+
+def read_text(source: Any, encoding: str | None) -> str:
+    data = read_whole(source)
+    return normalised(data if isinstance(data, str) else _decode(data, encoding))
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
     if data.startswith(_WORKBOOKS):
-        raise ValueError("This is a workbook or an archive, not text. Save the sheet as CSV.")
+        raise ValueError("This is a workbook or an archive, not text. Read it with from_excel.")
     chosen = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if chosen is None and data.count(0) > len(data) / 8:
         chosen = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
@@ -75,12 +105,9 @@ def _rows(text: str, delimiter: str, *, strict: bool = False) -> list[Row]:
     rows, line = [], 1
     try:
         for record in reader:
-            cells = [" ".join(cell.split()) for cell in record]
-            while cells and not cells[-1]:
-                cells.pop()
             if strict and reader.line_num > line and _swallows_rows(record, delimiter):
                 raise csv.Error("a quotation mark is not closed, and hides the rows after it")
-            rows.append(Row(line, tuple(cells)))
+            rows.append(make_row(line, record))
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"Line {line} cannot be read: {error}.") from None

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,7 @@ _CLOCK = re.compile(
     r" ?(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
 )
 _COMPACT = re.compile(r"((?:1[6-9]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
+_WEEK = re.compile(r"(?:.*\()?((?:19|20)\d\d)[-_ /]?w(\d\d?)\)?")  # alone, or after its dates
 
 
 def plain(text: str) -> str:
@@ -57,31 +59,50 @@ def looks_dated(text: str, date_format: str | None = None) -> bool:
     return any(_date(text, dayfirst) for dayfirst in (True, False))
 
 
+def is_week(text: str) -> bool:
+    return bool(_WEEK.fullmatch(text.casefold()))
+
+
+def readings(text: str) -> list[float | datetime]:
+    """The dates, or else the number, that a cell may stand for."""
+    dates = [date.replace(tzinfo=None) for order in (True, False) if (date := _date(text, order))]
+    if dates or not _NUMBER["."].fullmatch(text):
+        return [*dates]
+    return [float(re.sub(r"[^-+\deE.]", "", text))]
+
+
+def same_value(text: str, other: str) -> bool:
+    """However each is spelled."""
+    return plain(text) == plain(other) or bool(set(readings(text)) & set(readings(other)))
+
+
 def numbers(
     cells: Cells, decimal: str | None, *, whole: bool = False, likely: str = ""
 ) -> FloatArray:
     """`likely` is the decimal mark to assume where both fit, as they do "1.234"."""
-    readings, failures = {}, []
+    found, failures = {}, []
     for mark in decimal or ".,":
         bad = next((cell for cell in cells if not _NUMBER[mark].fullmatch(cell[1])), None)
         if bad is None:
             digits = (re.sub(rf"[^-+\deE{mark}]", "", text) for _, text in cells)
-            readings[mark] = np.array([float(text.replace(",", ".")) for text in digits])
+            found[mark] = np.array([float(text.replace(",", ".")) for text in digits])
         else:
             failures.append(bad)
-    if not readings:
+    if not found:
         line, text = max(failures)
         hint = (
             " The column mixes decimal marks, or decimal= is wrong." if looks_numeric(text) else ""
         )
-        raise ValueError(f"Line {line}: {text!r} is not a finite number.{hint}")
+        raise ValueError(
+            f"Line {line}: {text!r} is not a finite number.{hint or ' ' + _marks(text)}"
+        )
     if whole:
-        readings = {mark: x for mark, x in readings.items() if not np.any(x % 1)} or readings
-    first, *others = readings.values()
+        found = {mark: x for mark, x in found.items() if not np.any(x % 1)} or found
+    first, *others = found.values()
     if not others or np.array_equal(first, others[0]):
         return first
     if likely:
-        return readings[likely]
+        return found[likely]
     line, text = cells[int(np.argmax(first != others[0]))]
     raise ValueError(
         f"Line {line}: {text!r} is ambiguous, since its mark may group thousands. Pass the decimal "
@@ -89,21 +110,28 @@ def numbers(
     )
 
 
+def _marks(text: str) -> str:
+    return f"If it stands for no value, pass na_values={text!r}."
+
+
 def dates(cells: Cells, dayfirst: bool | None, date_format: str | None) -> pd.DatetimeIndex:
     if date_format is not None:
-        readings = [[_formatted(text, date_format) for _, text in cells]]
+        ways = [[_formatted(text, date_format) for _, text in cells]]
     else:
         orders = (True, False) if dayfirst is None else (dayfirst,)
-        readings = [[_date(text, order) for _, text in cells] for order in orders]
-    whole = [reading for reading in readings if all(reading)]
+        ways = [[_date(text, order) for _, text in cells] for order in orders]
+    whole = [reading for reading in ways if all(reading)]
     if not whole:
-        line, text = max(cells[reading.index(None)] for reading in readings)
+        line, text = max(cells[reading.index(None)] for reading in ways)
         if looks_dated(text) and date_format is None:
             raise ValueError(
                 f"Line {line}: {text!r} has day and month in another order than "
                 + ("earlier rows." if dayfirst is None else f"dayfirst={dayfirst} says.")
             )
-        raise ValueError(f"Line {line}: {text!r} is not a date. Correct it, or pass date_format=.")
+        raise ValueError(
+            f"Line {line}: {text!r} is not a date. Correct it, or pass date_format=. "
+            + _marks(text)
+        )
     if whole[0] != whole[-1]:
         line, text = next(c for c, a, b in zip(cells, *whole, strict=True) if a != b)
         raise ValueError(
@@ -133,13 +161,17 @@ def _index(cells: Cells, found: list[datetime]) -> pd.DatetimeIndex:
 
 def _formatted(text: str, date_format: str) -> datetime | None:
     try:
-        return datetime.strptime(text, date_format)
+        date = datetime.strptime(text, date_format)
+        return date.replace(year=_full_year(date.year % 100)) if "%y" in date_format else date
     except ValueError:
         return None
 
 
+@lru_cache(maxsize=1 << 16)  # a line list has the same dates many times
 def _date(text: str, dayfirst: bool) -> datetime | None:
     text = _WEEKDAY.sub("", plain(text))
+    if week := _WEEK.fullmatch(text):
+        return _formatted(f"{week[1]} {week[2]} 1", "%G %V %u")
     clock = _CLOCK.search(text)
     parts = _year_month_day(text[: clock.start()] if clock else text, dayfirst)
     if parts is None:
@@ -176,8 +208,13 @@ def _year_month_day(text: str, dayfirst: bool) -> tuple[int, int, int] | None:
         day, month, year = digits if dayfirst else (digits[1], digits[0], digits[2])
     if len(year) not in (2, 4) or len(day) > 2 or len(month) > 2:
         return None
-    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
-    return century + int(year), int(month), int(day)
+    return int(year) if len(year) == 4 else _full_year(int(year)), int(month), int(day)
+
+
+def _full_year(digits: int) -> int:
+    """Cases are not in the future, give or take the next few years of a planning exercise."""
+    latest = datetime.now().year + 5
+    return latest - (latest - digits) % 100
 
 
 def _at(day: datetime, clock: re.Match[str]) -> datetime:

@@ -1,0 +1,82 @@
+"""What the name of a column, or a word in a cell, says about its meaning."""
+
+import re
+from functools import lru_cache
+
+from pymc_mixbf.epidemics._read.values import plain
+
+
+def _vocabulary(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+WEEK = _vocabulary("week wk epiweek isoweek woche kw meldewoche semaine semana settimana")
+YEAR = _vocabulary("year yr epiyear isoyear jahr meldejahr annee ano anno jaar")
+MONTH = _vocabulary("month monat mois mes mese maand")
+DAY = _vocabulary("day tag jour dia giorno dag")
+TIME = _vocabulary(
+    "time t day date datetime timestamp week onset removal removed datum tag zeit woche jour temps "
+    "semaine fecha dia tiempo semana giorno dag tijd"
+)
+CASES = _vocabulary("cases incidence removals falle faelle fallzahl cas casos casi gevallen")
+NUMBER_OF = _vocabulary("count n frequency freq events anzahl nombre aantal")  # of anything
+# These count cases in a table of days, and describe one person in a line list.
+ILL = _vocabulary(
+    "ill sick confirmed onsets infections infected positive positives patients persons people "
+    "notifications admissions erkrankte malades confirmados"
+)
+FILLER = _vocabulary(
+    "new daily weekly per day week of the no nr num number total reported observed case event "
+    "removal onset obs"
+)
+RUNNING = _vocabulary("cumulative cum cumul cumulated cumsum accumulated kumuliert acumulados")
+PRESENT = _vocabulary(
+    "bed prevalence prevalent active current currently occupancy occupied absent convalescent "
+    "hospitalised hospitalized inpatients"
+)
+IDENTIFIER = _vocabulary("id case patient person subject record row index no")
+LABEL = IDENTIFIER | {"age"}
+WATCHED = _vocabulary("reporting watched surveillance monitored monitoring")
+IS_CASE = _vocabulary("ill sick case confirmed infected symptomatic krank malade")
+STRATUM = _vocabulary(
+    "age sex gender region district county state province country city town village ward area "
+    "location place site school class hospital alter altersgruppe geschlecht kreis land"
+)
+OTHER_SERIES = _vocabulary(
+    "recovered recoveries recovery death deaths dead died deceased discharged convalescent tests "
+    "tested vaccinated cumulative active"
+)
+TOTAL = _vocabulary("total totals subtotal sum summe gesamt insgesamt totaal totale")
+NOT_A_CASE = frozenset({"not a case", "non-case", "non case", "discarded", "ruled out", "control"})
+MISSING = _vocabulary("na n/a nan nat inf -inf null none ? - unknown #n/a <na>")
+TRUE = _vocabulary("true t yes y 1 1.0 wahr ja vrai oui si")
+FALSE = _vocabulary("false f no n 0 0.0 falsch nein faux non")
+
+
+@lru_cache(maxsize=4096)
+def spelled(name: str) -> frozenset[str]:
+    """The words of a name such as "NewCases" or "new_cases"."""
+    return frozenset(re.findall(r"[^\W\d_]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
+
+
+def words(name: str) -> frozenset[str]:
+    """With the singular of each plural, except that "cases" is not "case"."""
+    found = spelled(name)
+    return found | {word[:-1] for word in found if word.endswith("s") and word != "cases"}
+
+
+def counts_something(name: str) -> bool:
+    """As "cases" and "n per day" do, but "case id" and "time of events" do not."""
+    found = words(name)
+    timed = found & TIME and not found & {"per", "new", "daily"}
+    return bool(found & (CASES | NUMBER_OF)) and not timed and "id" not in found
+
+
+def only_about_cases(name: str) -> bool:
+    """As "new cases" and "No. ill" are, but "n_contacts" and "secondary cases" are not."""
+    return spelled(name) <= CASES | NUMBER_OF | ILL | FILLER | RUNNING | {"counts"}
+
+
+def counts_the_ill(name: str) -> bool:
+    found = spelled(name)
+    return (bool(found & ILL) or found in ({"number"}, {"new"})) and only_about_cases(name)
