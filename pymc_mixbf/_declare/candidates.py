@@ -71,7 +71,8 @@ def declare(
 def _probed(name: str, model: PrivateModel, earlier: tuple[str, ...]) -> tuple[Probe, list[str]]:
     repairs = repair_transforms(name, model)
     probe, notes = probe_density(name, model)
-    return probe, [*earlier, *repairs, *notes]
+    read = [note for rv in model.observed_RVs for note in getattr(rv.owner.op, "data_notes", ())]
+    return probe, [*earlier, *read, *repairs, *notes]
 
 
 def _candidate(probe: Probe, notes: list[str], mass: PriorMass) -> Candidate:

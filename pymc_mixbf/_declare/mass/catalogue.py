@@ -51,8 +51,9 @@ def _is_derived(op: Any) -> bool:
 
 
 def is_known(op: Any) -> bool:
-    """Whether the density is PyMC's own work."""
-    return _is_derived(op) or type(op).__module__.startswith(("pymc.", "pytensor."))
+    """Whether the density is PyMC's own work, or that of the epidemic models."""
+    own = ("pymc.", "pytensor.", "pymc_mixbf.epidemics.")
+    return _is_derived(op) or type(op).__module__.startswith(own)
 
 
 def is_custom(rv: Variable, model: pm.Model) -> bool:
