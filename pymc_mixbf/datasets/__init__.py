@@ -1,10 +1,10 @@
-"""The data of O'Neill and Kypraios's examples."""
+"""The data of O'Neill and Kypraios's examples, and a table of households."""
 
 from importlib.resources import files as _files
 
 import pandas as _pd
 
-__all__ = ["gastroenteritis", "pima", "pines"]
+__all__ = ["gastroenteritis", "pima", "pines", "tecumseh"]
 
 
 def _read(name: str) -> _pd.DataFrame:
@@ -35,3 +35,14 @@ def gastroenteritis() -> _pd.DataFrame:
     outbreak and analyses the other 27.
     """
     return _pd.DataFrame({"day": range(8), "cases": [1, 0, 4, 2, 3, 3, 10, 5]})
+
+
+def tecumseh() -> _pd.DataFrame:
+    """Influenza in 287 households: how many of each `size` (columns) had so many `infected` (rows).
+
+    A(H3N2) in Tecumseh, Michigan, 1977-78. The size counts those who were susceptible. From Addy,
+    Longini and Haber (1991), as tabled by Toni and Stumpf (2010).
+    """
+    rows = [[66, 13], [87, 14, 4], [25, 15, 4, 4], [22, 9, 9, 3, 1], [4, 4, 1, 1, 1, 0]]
+    table = _pd.DataFrame(rows, index=_pd.RangeIndex(1, 6, name="size")).fillna(0).astype(int)
+    return table.T.rename_axis("infected")

@@ -221,6 +221,14 @@ def time_of(when: Any, origin: pd.Timestamp | None) -> float:
     return (_date("the time of a change", when, origin.tz) - origin) / DAY
 
 
+def close_of(when: Any, origin: pd.Timestamp | None) -> float:
+    """A number as it is, or the close of a date in days from `origin`."""
+    if origin is None or is_number(when):
+        return _number("time", when)
+    date = _date("time", when, origin.tz)
+    return (date - origin) / DAY + (date == date.normalize())
+
+
 def _width(begins: FloatArray, width: Any) -> float:
     if width is not None:
         return positive("width", width, ValueError)

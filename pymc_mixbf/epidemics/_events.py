@@ -17,6 +17,7 @@ from pymc_mixbf.epidemics._clock import (
     Placed,
     as_axis,
     as_counts,
+    close_of,
     place_cases,
     place_counts,
 )
@@ -265,6 +266,33 @@ class Events(Tabular):
             "factor several times over.",
             *remarks,
         )
+
+    def after(self, time: Any) -> Self:
+        """The later cases, with `time` as their time 0. A date is left out to its close.
+
+        This sets aside the first cases of an outbreak, to be its initial infectives.
+        """
+        cut = close_of(time, self.origin)
+        if not cut < (self._bounds()[1][-1] if self.end is None else self.end):
+            raise ValueError(f"Nothing was observed after {time!r}.")
+        placed = replace(
+            self._placed,
+            end=None if self.end is None else self.end - cut,
+            origin=None if self.origin is None else self.origin + cut * DAY,
+        )
+        if self.times is not None:
+            placed = replace(placed, times=self.times[self.times > cut] - cut)
+        else:
+            edges, counts = np.asarray(self.edges), np.asarray(self.counts)
+            at = int(np.abs(edges - cut).argmin())
+            if not np.isclose(edges[at], cut):
+                raise ValueError(f"{time!r} is not the edge of an interval. {edges[at]:g} is.")
+            placed = replace(placed, counts=as_counts(counts[at:]), edges=edges[at:] - edges[at])
+            placed = replace(placed, end=None if self.end is None else edges[-1] - edges[at])
+        later = self._of(placed)
+        remark = f"Set aside the {len(self) - len(later)} case(s) up to time {cut:g}, now time 0."
+        later._remarks = (*getattr(self, "_remarks", ()), remark)
+        return later
 
     def _bounds(self) -> tuple[FloatArray, FloatArray]:
         """The earliest and latest time of each case, in order."""

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
+from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
+from pytensor.tensor.random.op import RandomVariable
 from scipy.special import comb
 
 from pymc_mixbf._errors import ModelError
@@ -21,6 +22,7 @@ from pymc_mixbf._records import IntArray
 from pymc_mixbf.epidemics._checks import is_number
 from pymc_mixbf.epidemics._ranges import CHANCE, POSITIVE, RATE, enclosing_model
 
+_RULE = "0 <= community <= 1, within >= 0 and shape > 0"
 _LARGEST = 30  # the quadrature is tested up to it, and the work grows as its cube
 _MOST_HOUSEHOLDS = 100_000  # each is one observed value
 # The trapezoid rule in the log of the infectious period, in units of its spread. Its steps lengthen
@@ -53,38 +55,42 @@ def FinalSizes(
         ``observed[n][k]`` is how many households of `n` susceptibles had `k` infected: a mapping
         from sizes to lists, or a DataFrame with a column for each size.
     """
-    enclosing_model("FinalSizes", name)
+    model = enclosing_model("FinalSizes", name)
     community = CHANCE.checked("community", community)
     within, shape = RATE.checked("within", within), POSITIVE.checked("shape", shape)
     sizes, infected = _households(observed)
     distinct, rows = np.unique(sizes, return_inverse=True)
-    return pm.CustomDist(
-        name,
-        final_size_chances(distinct, community, within, shape),
-        rows,
-        pt.ge(community, 0) & pt.le(community, 1) & pt.ge(within, 0) & pt.gt(shape, 0),
-        logp=_log_chance,
-        random=_draw,
-        signature="(s,k),(),()->()",
-        dtype="int64",
-        class_name="FinalSizes",
-        observed=infected,
-    )
+    chances = final_size_chances(distinct, community, within, shape)
+    valid = pt.ge(community, 0) & pt.le(community, 1) & pt.ge(within, 0) & pt.gt(shape, 0)
+    return model.register_rv(FinalSizesRV()(chances, rows, valid), name, observed=infected)
 
 
-def _log_chance(value: Variable, chances: Variable, rows: Variable, valid: Variable) -> Variable:
+class FinalSizesRV(RandomVariable):
+    """The number infected in each household, from its row of one table of chances."""
+
+    name = "final_sizes"
+    signature = "(s,k),(),()->()"
+    dtype = "int64"
+    _print_name = ("FinalSizes", r"\operatorname{FinalSizes}")
+
+    def rng_fn(
+        self, rng: np.random.Generator, chances: Any, rows: IntArray, valid: Any, size: Any
+    ) -> Any:
+        if not np.all(valid):
+            raise ValueError(f"FinalSizes needs {_RULE}. Restrict the priors.")
+        shape = np.broadcast_shapes(chances.shape[:-2], rows.shape) if size is None else size
+        totals = np.broadcast_to(np.cumsum(chances, axis=-1), (*shape, *chances.shape[-2:]))
+        own = np.take_along_axis(totals, np.broadcast_to(rows, shape)[..., None, None], -2)
+        return (own < rng.random((*shape, 1, 1)) * own[..., -1:]).sum(axis=(-2, -1))
+
+
+@_logprob.register(FinalSizesRV)
+def _log_chance(op: FinalSizesRV, values: Any, *inputs: Any, **kwargs: Any) -> Variable:
+    (value,), (chances, rows, valid) = values, inputs[2:]
     table = chances.squeeze(tuple(range(chances.ndim - 2)))  # PyMC adds the households' axis
     inside = pt.clip(value, 0, table.shape[1] - 1)
     log_chance = pt.switch(pt.eq(value, inside), pt.log(table[rows, inside]), -np.inf)
-    return check_parameters(log_chance, valid, msg="0 <= community <= 1, within >= 0, shape > 0")
-
-
-def _draw(chances: Any, rows: IntArray, valid: Any, rng: np.random.Generator, size: Any) -> Any:
-    if not np.all(valid):
-        raise ValueError("FinalSizes needs 0 <= community <= 1, within >= 0 and shape > 0.")
-    totals = np.cumsum(chances.reshape(chances.shape[-2:]), axis=1)[rows]
-    levels = rng.random(rows.shape if size is None else size)[..., None]
-    return (totals < levels * totals[..., -1:]).sum(axis=-1)
+    return check_parameters(log_chance, valid, msg=_RULE)
 
 
 def final_size_chances(sizes: IntArray, community: Any, within: Any, shape: Any) -> Variable:

@@ -21,7 +21,7 @@ class Range:
     whole: bool = False
 
     def checked(self, label: str, value: Any) -> float | Variable:
-        """A number that is in the range, or a scalar expression, which is checked when it is run."""
+        """A number in the range, or a scalar expression, which is checked when it is run."""
         if isinstance(value, Constant):
             value = value.data
         if isinstance(value, pt.TensorVariable):

@@ -178,7 +178,7 @@ def test_a_named_running_total_is_not_added_up(read):
 
 
 def test_weeks_that_begin_again_are_a_new_year(read):
-    with pytest.warns(UserWarning, match="line 4.*New Year"):
+    with pytest.warns(UserWarning, match=r"line 4.*New Year"):
         assert_cases(read("week,cases / 51,1 / 52,4 / 1,6"), [1, 4, 6])
 
 
@@ -190,7 +190,7 @@ def test_a_year_of_two_digits_is_not_in_the_future(arguments):
 
 def test_numbers_in_bed_are_prevalence(read):
     text = "date,in bed,at school / @2,4,96 / @1,1,99 / @4,3,97"
-    with pytest.raises(ValueError, match="'in bed'.*Prevalence"):
+    with pytest.raises(ValueError, match=r"'in bed'.*Prevalence"):
         read(text)
     with pytest.warns(UserWarning, match="Prevalence"):
         read(text, count="in bed")

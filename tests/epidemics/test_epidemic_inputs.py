@@ -54,6 +54,21 @@ def test_a_series_of_counts_is_placed_by_its_dates():
     assert "no row" in events.notes[0]
 
 
+def test_the_first_cases_can_be_set_aside():
+    days = pd.date_range("2024-03-09", periods=4)
+    events = ep.Events.from_counts(pd.Series([1, np.nan, 0, 2], days))
+    assert events.after("2024-03-09") == ep.Events.from_counts(pd.Series([np.nan, 0, 2], days[1:]))
+    assert events.after(2).counts.tolist() == [0, 2]
+    assert WINDOW.after(1) == ep.Events([1.0], 2)
+
+
+def test_a_poisson_process_passes_over_unwatched_days():
+    """With an Exponential(1) rate, 2 cases in one day have chance 1 / 8, and 4 / 27 at mean 2."""
+    models = {"one": ep.PoissonProcess(), "two": ep.PoissonProcess((1, 0.5))}
+    result = mbf.compare(models, ep.Events.from_counts([np.nan, 2]), **QUIET)
+    assert np.exp(result.log_marginal).tolist() == pytest.approx([1 / 8, 4 / 27])
+
+
 def test_a_comparison_points_from_ties_to_counts():
     result = mbf.compare([ep.PoissonProcess(), ep.BirthProcess()], ep.Events([1, 1], 2), **QUIET)
     assert "Events.from_counts" in " ".join(result.notes)
@@ -74,6 +89,10 @@ def test_a_comparison_points_from_ties_to_counts():
         (lambda: ep.Events.from_counts([1.5]), "whole"),
         (lambda: ep.Events.from_counts([np.nan]), "finite"),
         (lambda: ep.Events.from_counts([1, 2], edges=[0, 2, 1]), "increase"),
+        (lambda: ep.Events.from_counts([1, 2]).after(0.5), "not the edge"),
+        (lambda: WINDOW.after(3), "Nothing was observed"),
+        (lambda: ep.Prevalence([1, 2], [3]), "2 times and 1 values"),
+        (lambda: ep.Prevalence([1, 1], [3, 4]), "at one time"),
         (lambda: ep.SIR(10.5), "population"),
         (lambda: ep.SIR(10, shape=0), "shape"),
         (lambda: ep.SIR(10, start=np.nan), "start"),
@@ -101,6 +120,8 @@ def _other_counts(events):
         (ep.SIR(9, start=-2), ep.Events([-1], 1), "outside the window"),
         (ep.SIR(9, start=0), ep.Events([1]), "never over"),
         (ep.SIR(9, start=0), [1.0, 2.0], "needs Events"),
+        (ep.SIR(9, start=0), ep.Events.from_counts([1, np.nan]), "not watched.*Compartments"),
+        (ep.BirthProcess(), ep.Events.from_counts([1, np.nan]), "not watched"),
         (_other_counts, WINDOW, "discrete"),
     ],
 )

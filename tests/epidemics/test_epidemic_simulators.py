@@ -3,10 +3,11 @@
 import numba
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from pymc_mixbf import epidemics as ep
-from pymc_mixbf._stats.tally import Tally
+from pymc_mixbf._stats.checks import unseen_mass
+from pymc_mixbf._stats.summary import RatioSummary
 from pymc_mixbf.epidemics._filter import fit_filter
 from pymc_mixbf.epidemics._paths.component import PathComponent
 from pymc_mixbf.epidemics._paths.pilot import run_pilot
@@ -28,7 +29,7 @@ def filtered(model, events, rng):
 
 
 def estimate(component, rng, size=256):
-    return Tally.of(component.propose(size, rng.spawn(32))).estimate
+    return RatioSummary.of(component.propose(size, rng.spawn(32))).estimate
 
 
 @pytest.fixture(scope="module")
@@ -113,6 +114,23 @@ def test_the_cross_check_corrects_a_wrong_estimate():
     check = component.cross_check(type(found)(found.value - 0.5, found.error), rng)
     assert check.error < 0.05
     assert check.value == pytest.approx(found.value, abs=4 * np.hypot(check.error, found.error))
+
+
+@pytest.mark.parametrize("fit", [annealed, filtered])
+def test_the_cross_check_gives_the_ratios_at_posterior_draws(fit):
+    """Such ratios are the proposals' own, weighted by themselves, so any mean can be had twice."""
+    rng = np.random.default_rng(8)
+    component = fit(ep.SIR(9, start=0, **PRIORS), ep.Events([0.7, 1.1, 1.9], 2.2), rng)
+    ratios = component.propose(128, rng.spawn(32))
+    summary = RatioSummary.of(ratios)
+    checks = [component.cross_check(summary.estimate, rng) for _ in range(4)]
+    drawn = [np.mean(check.log_ratio) - summary.estimate.value for check in checks]
+    relative = np.exp(ratios - summary.estimate.value)
+    assert np.mean(drawn) == pytest.approx(special.xlogy(relative, relative).mean(), abs=0.15)
+    assert unseen_mass("sir", summary, checks[0]) == []
+    # Proposals that never reach the bulk of the posterior have only its smallest ratios.
+    blind = RatioSummary.of(np.minimum(ratios, np.median(checks[0].log_ratio) - 1))
+    assert "no proposal went" in unseen_mass("sir", blind, checks[0])[0]
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ simulate      new outbreaks
 likelihood    the choice between the two filters
 ops           the likelihood and the simulator as PyTensor operations
 declare       Compartments itself
+predict       new outbreaks at posterior draws
 """
 
 from pymc_mixbf.epidemics._compartments.declare import Compartments

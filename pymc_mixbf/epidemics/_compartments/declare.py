@@ -91,8 +91,7 @@ def Compartments(
     likelihood = Likelihood(layout, schedule, parameters.vector())
     likelihood = tuned(likelihood, values, _prior_draws(model, theta), method, particles)
     salt = pt.constant(0.0, dtype="float64") if likelihood.exact else _salt(model, name, theta)
-    notes = tuple(dict.fromkeys(note for one in series for note in one.notes))
-    variable = CompartmentsRV(LogLikelihood(likelihood), tuple(widths), notes)(theta, salt)
+    variable = CompartmentsRV(LogLikelihood(likelihood), tuple(widths))(theta, salt)
     return model.register_rv(variable, name, observed=values)
 
 

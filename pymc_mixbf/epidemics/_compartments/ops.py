@@ -21,7 +21,7 @@ from pymc_mixbf.epidemics._compartments.simulate import simulate
 _CALL_SECONDS = 3e-5  # nominal: Python's share of one call of a kernel
 
 # PyMC's Numba back end calls these through Python. That is as meant: their work is all in kernels.
-warnings.filterwarnings("ignore", "Numba will use object mode to run (Compartments|FinalSizes)")
+warnings.filterwarnings("ignore", "Numba will use object mode to run (Compartments|final_sizes)")
 
 
 class _FilterOp(Op):
@@ -93,15 +93,19 @@ class CompartmentsRV(RandomVariable):
     """
 
     _print_name = ("Compartments", r"\operatorname{Compartments}")
-    __props__ = (*RandomVariable.__props__, "density", "widths", "notes")
+    __props__ = (*RandomVariable.__props__, "density", "widths")
 
-    def __init__(
-        self, density: LogLikelihood, widths: tuple[int, ...], notes: tuple[str, ...], **props: Any
-    ) -> None:
-        self.density, self.widths, self.notes = density, widths, notes
+    def __init__(self, density: LogLikelihood, widths: tuple[int, ...], **props: Any) -> None:
+        self.density, self.widths = density, widths
         dtype = "float64" if density.likelihood.schedule.kind == TIMES else "int64"
         own = {"name": "compartments", "signature": "(p),()->(n)", "dtype": dtype}
         super().__init__(**(own | props))
+
+    @property
+    def data_notes(self) -> tuple[str, ...]:
+        """For a comparison to repeat."""
+        series = self.density.likelihood.schedule.series
+        return tuple(dict.fromkeys(note for one in series for note in one.notes))
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[Any]:
         if self.dtype == "int64":
@@ -114,10 +118,11 @@ class CompartmentsRV(RandomVariable):
         thetas = np.broadcast_to(theta, (*shape, theta.shape[-1]))
         draws = np.empty((*shape, sum(self.widths)), self.dtype)
         for index in np.ndindex(shape):
-            draws[index] = np.concatenate(self.outbreaks(thetas[index], rng))
+            parts = [self.outbreak(i, thetas[index], rng) for i in range(len(self.widths))]
+            draws[index] = np.concatenate(parts)
         return draws
 
-    def outbreaks(self, theta: FloatArray, rng: np.random.Generator) -> list[np.ndarray]:
+    def outbreak(self, index: int, theta: FloatArray, rng: np.random.Generator) -> np.ndarray:
         likelihood = self.density.likelihood
         schedule, values = likelihood.schedule, likelihood.vector.filled(theta)
         if values is None:
@@ -125,12 +130,9 @@ class CompartmentsRV(RandomVariable):
                 f"No outbreak can be simulated at the values {theta}: a rate, mean or number is "
                 "negative, or a chance is outside 0 to 1. Restrict the priors."
             )
-        legs, drawn = schedule.blank_legs, []
-        for i, (watch, width) in enumerate(zip(schedule.watches, self.widths, strict=True)):
-            times = np.full(width if schedule.kind == TIMES else 0, np.nan)
-            seen = simulate(likelihood.layout, legs, values, i, times, rng)
-            drawn.append(times if schedule.kind == TIMES else seen[watch.watched])
-        return drawn
+        times = np.full(self.widths[index] if schedule.kind == TIMES else 0, np.nan)
+        seen = simulate(likelihood.layout, schedule.blank_legs, values, index, times, rng)
+        return times if schedule.kind == TIMES else seen[schedule.watches[index].watched]
 
 
 @_logprob.register(CompartmentsRV)

@@ -1,8 +1,8 @@
 """An unbiased estimate of the likelihood, from particles that are made to match the data.
 
 Each particle's seen events are placed where the data say, at random within their interval, and its
-weight has their density (Walker, Black and Ross 2019). The hidden moves are simulated in continuous time, at the
-guide's tilted rates, and the weight undoes the tilt.
+weight has their density (Walker, Black and Ross 2019). The hidden moves are simulated in continuous
+time, at the guide's tilted rates, and the weight undoes the tilt.
 """
 
 from math import exp, lgamma, log

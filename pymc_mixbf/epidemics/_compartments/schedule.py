@@ -53,6 +53,7 @@ class Watch:
 @dataclass(frozen=True)
 class Schedule:
     kind: int
+    series: tuple[Series, ...]
     watches: tuple[Watch, ...]
 
     def parts(self, observed: np.ndarray) -> Iterator[tuple[Watch, np.ndarray]]:
@@ -146,7 +147,8 @@ def make_schedule(
             eras[:, k] = [numbers.setdefault(tuple(e), len(numbers)) for e in (blind, era)]
         whole_days = isinstance(one, Prevalence) and one._whole_days
         watches.append(Watch(values_of(one).size, stops, watched, end, changes, eras, whole_days))
-    return Schedule(kind, tuple(watches)), [dict(zip(courses, e, strict=True)) for e in numbers]
+    schedule = Schedule(kind, tuple(series), tuple(watches))
+    return schedule, [dict(zip(courses, e, strict=True)) for e in numbers]
 
 
 def _window(series: Series) -> tuple[FloatArray, BoolArray, float]:

@@ -63,7 +63,8 @@ def read_cases(table: Table, request: Request, *, surveys: bool = False) -> Case
 
 def _source(table: Table, columns: Columns) -> str:
     time = f"times from column {table.labels(columns.time)}" if columns.time else "no times"
-    count = f"counts from column {table.labels(columns.count)}" if columns.count else "one a row"
+    count = f"counts from column {table.labels(columns.count)}"
+    count = count if columns.count else "one case for each row"
     return f"{time}, and {count}"
 
 

@@ -61,13 +61,13 @@ def _time_column(
         found = numeric[:1]
     found = found or [k for k in numeric if not _is_label(table, k) and not _counts(table, k)]
     if len(found) == 1:
-        (k,) = found
+        k = found[0]
         if not counted and numeric == found and not names.spelled(table.names[k]) & names.TIME:
             _doubt_bare_counts(table, k, report)
         return (k,)
-    if not found and (counted or len(columns) == 1) and len(numeric) == len(columns):
-        if all(_counts(table, k) for k in columns):
-            return ()
+    all_counts = all(k in numeric and _counts(table, k) for k in columns)
+    if not found and all_counts and (counted or len(columns) == 1):
+        return ()
     fault = "is ambiguous" if found else "was not found"
     extra = "" if found else " For counts of intervals that follow one another, pass time=False."
     raise ValueError(
@@ -144,8 +144,9 @@ def _count_column(
     if not time and len(numeric) == 1:
         return (numeric[0],)
     present = [k for k in numeric if table.words(k) & names.PRESENT]
+    fault = "is ambiguous among" if (named or numeric)[1:] else "is ambiguous, though it may be"
     raise ValueError(
-        f"The column of counts is ambiguous among {table.labels(named or numeric)}. Name the one "
+        f"The column of counts {fault} {table.labels(named or numeric)}. Name the one "
         f"that holds each row's new cases with count=, or a list to add up, {_ONE_CASE}."
         + (f" {surveyed(table, present[0])}" if present else "")
     )

@@ -62,11 +62,7 @@ def nothing_in(table: Table, column: int, rows: list[Row]) -> str:
     return (
         f"Line {rows[0].line} has nothing{f' but {text!r}' if text else ''} in column "
         f"{table.label(column)}"
-        + (
-            f", and nor have {len(others)} more ({lines(others)}): {len(rows)} rows."
-            if others
-            else "."
-        )
+        + (f". {len(rows)} rows in all are so: see also {lines(others)}." if others else ".")
     )
 
 

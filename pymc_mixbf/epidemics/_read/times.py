@@ -109,8 +109,8 @@ def _weeks(table: Table, column: int, weeks: FloatArray, report: Report) -> Floa
         if years[-1]:
             report.doubts.append(
                 f"The weeks in column {label} begin again on line "
-                f"{table.rows[int(np.argmax(years > 0))].line}, which was read as a New Year. Add a "
-                "column 'year' to confirm that."
+                f"{table.rows[int(np.argmax(years > 0))].line}, which was read as a New Year. "
+                "Add a column 'year' to confirm that."
             )
     if years.max() - years.min() > 1000:
         raise ValueError(
