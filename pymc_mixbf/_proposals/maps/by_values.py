@@ -96,7 +96,9 @@ def fit_by_values(
             if effective > 30 + 15 * d and achieved > 0.75 - 0.08 * settled:
                 break
         elif possible >= for_quadratic:
-            highest = np.argsort(-logp)[: max(for_quadratic, min(possible, size // 2))]
+            # With all that are as high as posterior draws, or a start that is too narrow shrinks.
+            typical = np.count_nonzero(logp > logp.max() - d / 2 - np.sqrt(2 * d))
+            highest = np.argsort(-logp)[: max(for_quadratic, min(possible, size // 2), typical)]
             mixture = MapMixture.of(
                 [_quadratic_step(x[highest], logp[highest], mixture.main.shape)]
             )
