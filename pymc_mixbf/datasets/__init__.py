@@ -44,5 +44,5 @@ def tecumseh() -> _pd.DataFrame:
     Longini and Haber (1991), as tabled by Toni and Stumpf (2010).
     """
     rows = [[66, 13], [87, 14, 4], [25, 15, 4, 4], [22, 9, 9, 3, 1], [4, 4, 1, 1, 1, 0]]
-    table = _pd.DataFrame(rows, index=_pd.RangeIndex(1, 6, name="size")).fillna(0).astype(int)
-    return table.T.rename_axis("infected")
+    table = _pd.DataFrame({len(row) - 1: row + [0] * (6 - len(row)) for row in rows})
+    return table.rename_axis(index="infected", columns="size")

@@ -153,9 +153,9 @@ def place_counts(
         notes.append(f"{absent} intervals {NO_ROW}, and are taken {meaning}.")
     total = np.bincount(slots, counts, length)
     total[np.setdiff1d(np.arange(slots.min(), slots.max()), slots)] = absent_count
-    total = as_counts(total[:length])
     edges = width * np.arange(length + 1.0)
-    return Placed(None, total, edges, None if end is None else edges[-1], zero, tuple(notes))
+    close = None if end is None else edges[-1]
+    return Placed(None, as_counts(total[:length]), edges, close, zero, tuple(notes))
 
 
 def _place_uneven(labels: Any, counts: Any, end: Any, origin: Any, reach: str) -> Placed:

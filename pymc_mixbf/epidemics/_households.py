@@ -20,7 +20,8 @@ from scipy.special import comb
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._records import IntArray
 from pymc_mixbf.epidemics._checks import is_number
-from pymc_mixbf.epidemics._ranges import CHANCE, POSITIVE, RATE, enclosing_model
+from pymc_mixbf.epidemics._ranges import CHANCE, POSITIVE, RATE
+from pymc_mixbf.epidemics._variables import enclosing_model, observe
 
 _RULE = "0 <= community <= 1, within >= 0 and shape > 0"
 _LARGEST = 30  # the quadrature is tested up to it, and the work grows as its cube
@@ -55,14 +56,14 @@ def FinalSizes(
         ``observed[n][k]`` is how many households of `n` susceptibles had `k` infected: a mapping
         from sizes to lists, or a DataFrame with a column for each size.
     """
-    model = enclosing_model("FinalSizes", name)
+    enclosing_model("FinalSizes", name)
     community = CHANCE.checked("community", community)
     within, shape = RATE.checked("within", within), POSITIVE.checked("shape", shape)
     sizes, infected = _households(observed)
     distinct, rows = np.unique(sizes, return_inverse=True)
     chances = final_size_chances(distinct, community, within, shape)
     valid = pt.ge(community, 0) & pt.le(community, 1) & pt.ge(within, 0) & pt.gt(shape, 0)
-    return model.register_rv(FinalSizesRV()(chances, rows, valid), name, observed=infected)
+    return observe(name, FinalSizesRV(), [chances, rows, valid], infected)
 
 
 class FinalSizesRV(RandomVariable):

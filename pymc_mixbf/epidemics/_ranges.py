@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
@@ -40,15 +39,3 @@ RATE = Range(0.0, _LARGEST, "a finite number from 0")
 POSITIVE = Range(1e-300, np.inf, "a positive number")  # so that its inverse is finite
 CHANCE = Range(0.0, 1.0, "a chance from 0 to 1")
 PEOPLE = Range(0.0, 1e15, "a whole number from 0", whole=True)  # exact in floating point
-
-
-def enclosing_model(kind: str, name: Any) -> pm.Model:
-    if not isinstance(name, str):
-        raise ModelError(f"The first argument of {kind} is its name, not a {type(name).__name__}.")
-    model = pm.Model.get_context(error_if_none=False)
-    if model is None:
-        raise ModelError(
-            f"{kind} declares an observed variable, as pm.Poisson does. Call it in a model "
-            "function that is passed to compare, or inside `with pm.Model():`."
-        )
-    return model

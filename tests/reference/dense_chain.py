@@ -15,6 +15,8 @@ class DenseChain:
         people = sum(initial.values())
         counts = itertools.product(range(people + 1), repeat=len(initial))
         self.states = [dict(zip(initial, x, strict=True)) for x in counts if sum(x) == people]
+        # SciPy's expm loses digits on a triangular matrix with near-equal diagonal entries.
+        np.random.default_rng(0).shuffle(self.states)
         self.start = np.array([float(state == initial) for state in self.states])
         self.moves, self.changes = moves, changes
 

@@ -21,7 +21,8 @@ from pymc_mixbf.epidemics._compartments.network import Network, make_network
 from pymc_mixbf.epidemics._compartments.ops import CompartmentsRV, LogLikelihood
 from pymc_mixbf.epidemics._compartments.parameters import ZERO, Parameters
 from pymc_mixbf.epidemics._compartments.schedule import Series, as_series, make_schedule, values_of
-from pymc_mixbf.epidemics._ranges import CHANCE, RATE, enclosing_model
+from pymc_mixbf.epidemics._ranges import CHANCE, RATE
+from pymc_mixbf.epidemics._variables import enclosing_model, observe
 
 _PRIOR_DRAWS = 32  # among which to find one that suits the data, and so shows the filters' cost
 _SPARE_TIMES = 10, 100  # a draw of exact times has room for 10 times those seen, and 100 more
@@ -91,8 +92,8 @@ def Compartments(
     likelihood = Likelihood(layout, schedule, parameters.vector())
     likelihood = tuned(likelihood, values, _prior_draws(model, theta), method, particles)
     salt = pt.constant(0.0, dtype="float64") if likelihood.exact else _salt(model, name, theta)
-    variable = CompartmentsRV(LogLikelihood(likelihood), tuple(widths))(theta, salt)
-    return model.register_rv(variable, name, observed=values)
+    op = CompartmentsRV(LogLikelihood(likelihood), tuple(widths))
+    return observe(name, op, [theta, salt], values)
 
 
 def _method(method: Any, particles: Any) -> str:

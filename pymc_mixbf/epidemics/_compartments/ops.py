@@ -54,7 +54,7 @@ class LogLikelihood(_FilterOp):
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood)
         self.noisy = not likelihood.exact
-        self._gradient = Gradient(likelihood, 1 + 2 * np.count_nonzero(~likelihood.vector.whole))
+        self._gradient = Gradient(likelihood, 1 + 2 * int((~likelihood.vector.whole).sum()))
 
     def make_node(self, *inputs: Any) -> Apply:
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.dscalar()])
