@@ -66,7 +66,9 @@ def test_noise_averages_out_even_if_no_rate_is_uncertain():
 
         return declare
 
-    result = mbf.compare({"exact": model(), "noisy": model(particles=8)}, COUNTS, draws=100, **QUIET)
+    result = mbf.compare(
+        {"exact": model(), "noisy": model(particles=8)}, COUNTS, draws=100, **QUIET
+    )
     assert_close(result, "exact", "noisy", 0, 0.03)
     assert result.mcse("exact", "noisy") > 1e-4
 

@@ -17,7 +17,7 @@ from pymc_mixbf.epidemics._compartments.particles import particle_filter, rough_
 from pymc_mixbf.epidemics._compartments.schedule import Schedule
 
 WORK_SECONDS = 1e-9
-_EXACT_WORK = 2e7  # a comparison takes a thousand calls or two, so this keeps it under a minute
+_EXACT_WORK = 5e6  # a model takes a thousand calls or two: about ten seconds. Particles take less.
 _PATIENT_WORK = 5e9  # for the exact filter where it is asked for, or has to be run only once
 _TAIL_WORK = 30  # times the usual work: beyond that, at far-fetched rates, particles take over
 # Of the log-likelihood. It adds 10% to the variance of importance sampling, and leaves the weights'
@@ -26,6 +26,7 @@ _VARIANCE = 0.1
 _MOST_PARTICLE_WORK = 4e7  # above it, more calls buy precision as cheaply as more particles
 _FEWEST_PARTICLES = 64
 _PILOT_PARTICLES, _PILOT_RUNS = 128, 24  # give the variance to within about 30%
+_OTHER_VALUES = 5  # the extremes and the quartiles: only the cost need be like the posterior's
 _STEP = 1e-4  # relative, for central differences: its square is near the filter's own error
 
 
@@ -81,13 +82,28 @@ class Likelihood:
 
     @property
     def _budget(self) -> float:
-        return max(_TAIL_WORK * self.work, _EXACT_WORK)
+        return _TAIL_WORK * max(self.work, _EXACT_WORK)
 
     def _levels(self) -> IntArray:
         return np.full(len(self.layout.initial), -1)
 
     def _forward(self, legs: Legs, values: FloatArray, levels: IntArray) -> float:
         return forward_filter(self.layout, legs, values, self._budget, levels)[0]
+
+
+def _fitting(layout: Layout, legs: Legs, points: FloatArray) -> FloatArray:
+    """The best of the points, and then the best of a few other points' values, one at a time."""
+
+    def best(rows: FloatArray) -> FloatArray:
+        return rows[np.argsort([rough_misfit(layout, legs, row) for row in rows])[0]]
+
+    values = best(points) if len(points) > 1 else points[0]
+    for i in np.flatnonzero(np.any(points != values, axis=0)):
+        others = np.quantile(points[:, i], np.linspace(0, 1, _OTHER_VALUES), method="nearest")
+        rows = np.tile(values, (1 + others.size, 1))
+        rows[1:, i] = others
+        values = best(rows)
+    return values
 
 
 def tuned(
@@ -97,7 +113,7 @@ def tuned(
     method: str,
     particles: int | None,
 ) -> Likelihood:
-    """Choose the filter and its size, at whichever of the prior's `draws` suits the data best."""
+    """Choose the filter and its size, at values among the prior's `draws` that suit the data."""
     layout, legs = likelihood.layout, likelihood.legs(observed)
     points = [x for x in map(likelihood.vector.filled, np.unique(draws, axis=0)) if x is not None]
     if not points or legs is None:
@@ -105,10 +121,7 @@ def tuned(
             "The priors give negative rates, means or numbers, or a chance outside 0 to 1, at "
             "every point tried. Use priors on the positive numbers, such as pm.Gamma and pm.Beta."
         )
-    values, once = points[0], not draws.size
-    if points[1:]:
-        misfits = [rough_misfit(layout, legs, values) for values in points]
-        values = points[np.argsort(misfits)[0]]
+    values, once = _fitting(layout, legs, np.array(points)), not draws.size
     if method != "particles":
         budget = _PATIENT_WORK if once or method == "exact" else _EXACT_WORK
         value, work = forward_filter(layout, legs, values, budget, likelihood._levels())
