@@ -27,13 +27,3 @@ def kernel(function: F) -> F:
 def vector_kernel(function: F) -> F:
     """A `kernel` whose loop is a plain sum or product."""
     return _compile(function, fastmath=_REORDERED)
-
-
-def inline_kernel(function: F) -> F:
-    """A small `kernel` that is pasted into its callers, so that passing tables costs nothing."""
-    return _compile(function, inline="always")
-
-
-def loop_kernel(function: F) -> F:
-    """A `kernel` that makes no array, and so is spared counting the references to those it gets."""
-    return _compile(function, _nrt=False)

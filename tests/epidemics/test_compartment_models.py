@@ -2,6 +2,7 @@
 
 import io
 
+import arviz as az
 import cloudpickle
 import numpy as np
 import pymc as pm
@@ -98,7 +99,7 @@ def test_pymc_samples_and_predicts():
         predicted = pm.sample_posterior_predictive(trace, random_seed=1, progressbar=False)
         prior = pm.sample_prior_predictive(10, random_seed=1)
     for key, mean in compartments.CASES[name]["posterior_mean"].items():
-        error = float(pm.stats.mcse(trace.posterior[key].to_numpy()))
+        error = np.asarray(az.mcse(trace.posterior[key].to_numpy())).item()
         assert error < 0.06 * mean
         assert float(trace.posterior[key].mean()) == pytest.approx(mean, abs=4 * error)
     assert predicted.posterior_predictive["cases"].shape == (2, 150, 12)

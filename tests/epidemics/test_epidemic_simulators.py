@@ -123,10 +123,13 @@ def test_the_cross_check_gives_the_ratios_at_posterior_draws(fit):
     component = fit(ep.SIR(9, start=0, **PRIORS), ep.Events([0.7, 1.1, 1.9], 2.2), rng)
     ratios = component.propose(128, rng.spawn(32))
     summary = RatioSummary.of(ratios)
-    checks = [component.cross_check(summary.estimate, rng) for _ in range(4)]
-    drawn = [np.mean(check.log_ratio) - summary.estimate.value for check in checks]
-    relative = np.exp(ratios - summary.estimate.value)
-    assert np.mean(drawn) == pytest.approx(special.xlogy(relative, relative).mean(), abs=0.15)
+    checks = [component.cross_check(summary.estimate, rng) for _ in range(8)]
+    drawn = [np.mean(check.log_ratio) for check in checks]
+    centre = summary.estimate.value
+    weighted = special.xlogy(np.exp(ratios - centre), np.exp(ratios - centre)).mean(axis=1) + centre
+    error = np.hypot(stats.sem(drawn), stats.sem(weighted))
+    assert error < 0.06
+    assert np.mean(drawn) == pytest.approx(weighted.mean(), abs=4 * error)
     assert unseen_mass("sir", summary, checks[0]) == []
     # Proposals that never reach the bulk of the posterior have only its smallest ratios.
     blind = RatioSummary.of(np.minimum(ratios, np.median(checks[0].log_ratio) - 1))

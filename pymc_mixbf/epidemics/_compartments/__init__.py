@@ -4,6 +4,7 @@ flows         contact, period and piecewise: what the user writes
 parameters    the numbers and expressions in those, as one vector
 network       the flows, checked and split into stages
 schedule      the data, as legs between observations
+compiling     how the inner kernels are compiled
 chain         both as tables for the kernels
 forward       the exact likelihood
 guide         tilts that steer particles towards the data

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mixbf._jit import inline_kernel, kernel
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
+from pymc_mixbf.epidemics._compartments.compiling import inline_kernel, inner_kernel, loop_kernel
 
 COUNTS, TIMES, BINOMIAL, POISSON = range(4)  # what is observed; the last two are prevalence
 MOST_STAGES = 62  # of all compartments together, so that a set of them is one integer
@@ -66,7 +66,7 @@ class Chain(NamedTuple):
     initial: FloatArray
 
 
-@kernel
+@inner_kernel
 def make_chain(layout: Layout, values: FloatArray) -> Chain:
     eras, moves, size = layout.weight.shape
     constant, contact = np.zeros((eras, moves)), np.zeros((eras, moves, size))
@@ -139,7 +139,7 @@ def can_be_seen(chain: Chain, era: int, states: FloatArray, row: int) -> bool:
     return found
 
 
-@kernel
+@loop_kernel
 def log_survey(kind: int, found: int, present: float, chance: float) -> float:
     """The log probability that a survey finds so many of those present."""
     if present * chance == 0:

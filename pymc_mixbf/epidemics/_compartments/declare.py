@@ -90,7 +90,9 @@ def Compartments(
     scalars = [x.astype("float64") for x in parameters.expressions]
     theta = pt.stack(scalars) if scalars else pt.constant(np.zeros(0))
     likelihood = Likelihood(layout, schedule, parameters.vector())
-    likelihood = tuned(likelihood, values, _prior_draws(model, theta), method, particles)
+    likelihood = tuned(
+        likelihood, values, _prior_draws(model, theta), method, particles and int(particles)
+    )
     salt = pt.constant(0.0, dtype="float64") if likelihood.exact else _salt(model, name, theta)
     op = CompartmentsRV(LogLikelihood(likelihood), tuple(widths))
     return observe(name, op, [theta, salt], values)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_mixbf._jit import inline_kernel, kernel, loop_kernel
+from pymc_mixbf._jit import kernel
 from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf.epidemics._compartments.chain import (
     COUNTS,
@@ -24,6 +24,7 @@ from pymc_mixbf.epidemics._compartments.chain import (
     make_chain,
     prevalence,
 )
+from pymc_mixbf.epidemics._compartments.compiling import inline_kernel, inner_kernel, loop_kernel
 
 FLOORS = (1e-7, 1e-10, 1e-14, 1e-20, 1e-30, 1e-50, 1e-90, 1e-160, 1e-280)
 # Between the log-likelihoods at two floors. The error at the lower is then about 300 times less.
@@ -54,8 +55,8 @@ class Graph(NamedTuple):
     total: FloatArray
 
 
-@kernel
-def _new_graph(chain: Chain, room: int) -> Graph:
+@inner_kernel
+def _new_graph(chain: Chain, room: Any) -> Graph:
     size, edges = chain.counted.size, room * chain.source.size
     code, mixed = np.zeros(size + 1, np.uint64), np.uint64(1)
     for i in range(size + 1):  # any well-mixed numbers will do: these are from Knuth's generator
@@ -99,7 +100,7 @@ def _find(graph: Graph, key: Any) -> tuple[int, bool]:
 
 
 @loop_kernel
-def _open(chain: Chain, era: int, quota: int, graph: Graph, floor: float) -> float:
+def _open(chain: Chain, era: int, quota: Any, graph: Graph, floor: float) -> float:
     """List the moves out of the states whose `term` is above the floor. Returns their top rate."""
     state, size, fastest = graph.state, chain.counted.size, 0.0
     for row in range(graph.tally[_STATES]):
@@ -178,7 +179,7 @@ def _never_seen(chain: Chain, era: int, graph: Graph, floor: float, budget: floa
         for row in range(graph.tally[_STATES]):
             if term[row] > 0 and not can_be_seen(chain, era, graph.state, row):
                 chance, term[row] = chance + term[row], 0.0
-        _open(chain, era, 0, graph, floor)
+        _open(chain, era, np.int64(0), graph, floor)
         for row in range(graph.tally[_STATES]):
             if graph.leaving[row] > 0:
                 term[row] /= graph.leaving[row]
@@ -229,7 +230,7 @@ def _see_one(chain: Chain, era: int, graph: Graph) -> None:
     """From `mass` to `total`, by the density of a seen move at this instant."""
     for row in range(graph.tally[_STATES]):
         graph.term[row] = graph.mass[row]
-    _open(chain, era, 1, graph, 0.0)
+    _open(chain, era, np.int64(1), graph, 0.0)
     _flow(graph)
     for row in range(graph.tally[_STATES]):
         graph.total[row], graph.state[row, -1] = graph.flux[row] * graph.state[row, -1], 0.0
@@ -299,7 +300,7 @@ def forward_filter(
     found, and written there.
     """
     chain = make_chain(layout, values)
-    graph, log_like = _new_graph(chain, _FIRST_ROOM), 0.0
+    graph, log_like = _new_graph(chain, np.int64(_FIRST_ROOM)), 0.0
     for outbreak in range(levels.size):
         level, before, value = max(levels[outbreak], 0), np.nan, np.nan
         while True:

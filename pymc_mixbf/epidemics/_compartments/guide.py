@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_mixbf._jit import inline_kernel, kernel, loop_kernel
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 from pymc_mixbf.epidemics._compartments.chain import (
     BINOMIAL,
@@ -28,6 +27,7 @@ from pymc_mixbf.epidemics._compartments.chain import (
     hazard,
     prevalence,
 )
+from pymc_mixbf.epidemics._compartments.compiling import inline_kernel, inner_kernel, loop_kernel
 
 _SPARE_CELLS = 400  # at most so many beyond two for each leg, however fast the rates
 _AFTERMATH = 3.0  # an outbreak that is over is guided for so many times its periods' total mean
@@ -73,7 +73,7 @@ class _Path(NamedTuple):
     chance: FloatArray  # the tilted one
 
 
-@kernel
+@inner_kernel
 def _cells(chain: Chain, legs: Legs, outbreak: int) -> tuple[IntArray, FloatArray, BoolArray]:
     first, last = legs.first[outbreak], legs.first[outbreak + 1]
     spans, wanted, people = np.zeros(last - first), np.zeros(last - first), 0.0
@@ -106,7 +106,7 @@ def _cells(chain: Chain, legs: Legs, outbreak: int) -> tuple[IntArray, FloatArra
     return leg[:count], duration[:count], closes[:count]
 
 
-@kernel
+@inner_kernel
 def _steps(
     chain: Chain, legs: Legs, leg: IntArray, duration: FloatArray, closes: BoolArray
 ) -> _Steps:
@@ -264,7 +264,7 @@ def _improve(
                 curve[a, b] += along_pull * pull[b] - gains[k, a] * response[b]
 
 
-@kernel
+@inner_kernel
 def _new_path(chain: Chain, outbreak: int, count: int) -> _Path:
     state = np.zeros((count + 1, chain.counted.size + 1))
     for i in range(chain.counted.size):
@@ -307,7 +307,7 @@ def _as_shares(seen: FloatArray, duration: FloatArray, closes: BoolArray) -> Non
             first, flow, span = last + 1, 0.0, 0.0
 
 
-@kernel
+@inner_kernel
 def make_guide(chain: Chain, legs: Legs, outbreak: int) -> Guide:
     leg, duration, closes = _cells(chain, legs, outbreak)
     steps = _steps(chain, legs, leg, duration, closes)

@@ -82,7 +82,7 @@ class Likelihood:
 
     @property
     def _budget(self) -> float:
-        return _TAIL_WORK * max(self.work, _EXACT_WORK)
+        return float(_TAIL_WORK * max(self.work, _EXACT_WORK))
 
     def _levels(self) -> IntArray:
         return np.full(len(self.layout.initial), -1)

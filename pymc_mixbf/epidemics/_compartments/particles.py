@@ -9,7 +9,7 @@ from math import exp, lgamma, log
 
 import numpy as np
 
-from pymc_mixbf._jit import inline_kernel, kernel, loop_kernel
+from pymc_mixbf._jit import kernel
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf.epidemics._compartments.chain import (
     COUNTS,
@@ -23,6 +23,7 @@ from pymc_mixbf.epidemics._compartments.chain import (
     make_chain,
     prevalence,
 )
+from pymc_mixbf.epidemics._compartments.compiling import inline_kernel, inner_kernel, loop_kernel
 from pymc_mixbf.epidemics._compartments.guide import Guide, make_guide
 
 _LEAST_ESS = 0.7  # as a share of the particles; below it they are resampled
@@ -138,7 +139,7 @@ def _propagate(
     return events
 
 
-@kernel
+@inner_kernel
 def _never_seen(
     chain: Chain, era: int, states: FloatArray, log_weight: FloatArray, rng: np.random.Generator
 ) -> None:
@@ -195,7 +196,7 @@ def _resample(
     return True
 
 
-@kernel
+@inner_kernel
 def _filter(
     chain: Chain, legs: Legs, outbreak: int, guide: Guide, count: int, rng: np.random.Generator
 ) -> tuple[float, int]:

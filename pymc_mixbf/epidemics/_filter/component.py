@@ -105,14 +105,14 @@ class FilterComponent:
         chances = 0.6 * self.chances + 0.4 * spread / spread.sum()
         wide = replace(self, chances=chances, particles=2 * self.particles)
         size = int(np.clip(0.02 / self.cost, 8, 256))
-        runs = [wide.run(size, rng) for _ in range(32)]
-        log_weight = np.array([run.log_weight for run in runs])
-        rows = log_mean(log_weight, axis=1)
+        rows = np.array([log_mean(wide.run(size, rng).log_weight) for _ in range(32)])
         error = np.std(normalised(rows) * rows.size, ddof=1) / np.sqrt(rows.size)
-        # Resampled, these are posterior draws. Their ratios are restated for the usual proposal.
-        drawn = resample(normalised(log_weight.ravel()), _CHECK_DRAWS, rng)
-        log_rates = np.hstack([run.log_rates for run in runs])[:, drawn]
-        log_like = log_weight.ravel()[drawn] - wide._log_prior_over_proposal(log_rates)
+        # Posterior draws, by resampling. For their ratios to be like the proposals', they have the
+        # usual number of particles, and are weighed against the usual histogram.
+        runs = replace(self, chances=chances).run(16 * size, rng)
+        drawn = resample(normalised(runs.log_weight), _CHECK_DRAWS, rng)
+        log_rates = runs.log_rates[:, drawn]
+        log_like = runs.log_weight[drawn] - wide._log_prior_over_proposal(log_rates)
         log_ratio = log_like + self._log_prior_over_proposal(log_rates)
         return CrossCheck(float(log_mean(rows)), float(error), log_ratio)
 
