@@ -38,8 +38,10 @@ class PrivateModel(pm.Model):
         self._edits = {}
 
     def logp(self, vars: Any = None, jacobian: bool = True, sum: bool = True) -> Any:
-        if vars is not None or not jacobian or sum:
+        if vars is not None or not jacobian or (sum and not self._edits):
             return super().logp(vars, jacobian=jacobian, sum=sum)
+        if sum:
+            return pt.sum([term.sum() for term in self.logp(sum=False)])
         key = [*self.value_vars, *self.observed_RVs, *self.potentials]
         if key != self._remembered[0]:
             self._remembered = key, log_density_terms(self)
