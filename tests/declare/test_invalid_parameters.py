@@ -10,6 +10,7 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_mixbf as mbf
+from pymc_mixbf._backend import BatchFunction, stabilise
 from pymc_mixbf._declare import declare
 
 Phi, EYE, PAIR, HALVES = stats.norm.cdf, np.eye(2), [0.3, 0.7], [0.5, 0.5]
@@ -91,19 +92,20 @@ def test_data_outside_the_support_count_against_the_model():
     assert_mass(declared(lambda: pm.CustomDist("y", pm.Normal("s"), logp=shifted, observed=0.5)), 1)
 
 
-@pytest.mark.parametrize("name", ["zero sum", "Cholesky factor"])
-def test_a_normal_scale_has_the_evidence_of_a_half_normal_one(name):
-    def model(prior):
-        def declared():
-            x = CASES[name][0](prior("s", sigma=1))
-            pm.Normal("y", x, 1, observed=[0.9, -1.4])
-
-        return declared
-
-    models = {"half": model(pm.HalfNormal), "whole": model(pm.Normal)}
-    result = mbf.compare(models, random_seed=1, cores=1, progressbar=False)
-    assert result.mcse(*models) < 0.02
-    assert result.log_bf(*models) == pytest.approx(0, abs=4 * result.mcse(*models))
+@pytest.mark.parametrize("name", ["root", "walk", "zero sum", "Cholesky factor", "one component"])
+def test_a_normal_scale_has_the_density_of_a_half_normal_one(name):
+    """Zero at negative scales, where PyMC's own density is NaN or positive for some of these."""
+    distribution, value, _ = CASES[name]
+    scales, densities = np.array([-2.0, -0.3, 0.3, 2.0]), []
+    for prior in pm.HalfNormal, pm.Normal:
+        with pm.Model() as model:
+            distribution(prior("s", sigma=1, default_transform=None), observed=np.array(value))
+        found = declared(model)
+        terms = stabilise(found.model.logp(sum=False))
+        logp = BatchFunction(found.model.value_vars, [sum(t.sum() for t in terms)], [1.0])
+        densities.append(logp(scales)[0] - found.log_prior_mass.value)
+    assert np.isneginf(densities[1][:2]).all()
+    assert densities[1][2:] == pytest.approx(densities[0][2:], abs=1e-6)
 
 
 def test_a_normal_prior_on_a_poisson_rate_matches_quadrature():
