@@ -106,8 +106,12 @@ def _summands(term: Variable) -> list[Variable]:
         pieces = summands(node.inputs)
         if any(piece.ndim > term.ndim for piece in pieces) or not term.ndim:
             return pieces
+    if name == "CheckParameterValue" and term.ndim == 0:
+        return [*_summands(node.inputs[0]), node.op(pt.zeros((), "float64"), *node.inputs[1:])]
     if name == "Subtensor" and term.ndim == 0 and _is_running_total(node):
-        return [node.inputs[0][:1], pt.diff(node.inputs[0])]
+        series, index = node.inputs
+        before = series[: pt.as_tensor(index) % series.shape[0] + 1]
+        return [before[:2][-1:], before[2:] - before[1:-1]]
     if name == "Sub" and term.ndim == 0:
         return [*_summands(node.inputs[0]), *(-x for x in _summands(node.inputs[1]))]
     if name in ("Mul", "Neg") and term.ndim == 0:
@@ -119,13 +123,10 @@ def _summands(term: Variable) -> list[Variable]:
 
 
 def _is_running_total(node: Apply) -> bool:
-    """Whether it takes the last value of a loop or a cumulative sum."""
+    """Whether it takes one value of a loop or a cumulative sum."""
     series, *index = node.inputs
-    source = series.owner and series.owner.op
-    if series.ndim != 1 or type(source).__name__ not in ("Scan", "CumOp"):
-        return False
-    last = (-1, (series.type.shape[0] or 0) - 1)
-    return len(index) == 1 and isinstance(index[0], Constant) and index[0].data in last
+    source = type(series.owner and series.owner.op).__name__
+    return series.ndim == 1 and len(index) == 1 and source in ("Scan", "CumOp")
 
 
 def _same_size(part: Variable, whole: Variable, name: str) -> bool:

@@ -9,6 +9,8 @@ from pymc.initial_point import make_initial_point_expression
 from pymc_mixbf._backend.graphs import no_compiler
 from pymc_mixbf._backend.tracing.function import BatchFunction, evaluate
 
+_DRAW_SECONDS, _FEWEST_DRAWS = 0.2, 64  # nominal
+
 
 def _expressions(model: pm.Model, strategies: dict[Any, Any]) -> list[Any]:
     with no_compiler():
@@ -31,10 +33,13 @@ def initial_point(model: pm.Model) -> dict[str, Any]:
     return _named(model, evaluate(_expressions(model, model.rvs_to_initial_values)))
 
 
-def prior_draws(model: pm.Model, size: int, rng: np.random.Generator) -> dict[str, Any]:
+def prior_draws(
+    model: pm.Model, size: int, rng: np.random.Generator, *, hurried: bool = False
+) -> dict[str, Any]:
     """Draws from the prior, which are NaN where a transform excludes them.
 
-    A variable that cannot be drawn, such as a flat one, stays at its initial value.
+    A variable that cannot be drawn, such as a flat one, stays at its initial value. If
+    `hurried`, a slow sampler gives fewer draws, which are repeated.
     """
 
     def sampler(strategies: dict[Any, Any]) -> BatchFunction:
@@ -53,4 +58,7 @@ def prior_draws(model: pm.Model, size: int, rng: np.random.Generator) -> dict[st
                 continue
             strategies[rv] = "prior"
         draw = sampler(strategies)
-    return _named(model, draw(rng=rng, size=size))
+    count = (
+        min(size, max(_FEWEST_DRAWS, int(_DRAW_SECONDS / (draw.cost + 1e-9)))) if hurried else size
+    )
+    return _named(model, [x[np.arange(size) % count] for x in draw(rng=rng, size=count)])

@@ -122,7 +122,7 @@ class Probe:
         size = int(np.clip(2**21 // (1 + sum(s.size for s in self.start.values())), 64, 2048))
         points = self.around(np.full(size, 3.0))
         try:
-            drawn = prior_draws(self.model, size, fixed_rng())
+            drawn = prior_draws(self.model, size, fixed_rng(), hurried=True)
         except Exception:  # a user's own sampler need not work on batches
             return points
         for value, start in self.start.items():

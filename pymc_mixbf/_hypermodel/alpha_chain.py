@@ -62,6 +62,7 @@ def proposal_group(weighting: Weighting, summaries: Sequence[RatioSummary]) -> x
         log_ratio[:, : summary.pooled.shape[1], i] = summary.pooled - weighting.log_offset[i]
     variables = {
         "log_ratio": (("replicate", "proposal", "component"), log_ratio),
+        "resolution": ("component", [summary.resolution for summary in summaries]),
         "pooled": ("component", [summary.width for summary in summaries]),
     }
     return xr.Dataset(variables, {"component": list(weighting.labels[: len(summaries)])})

@@ -59,8 +59,13 @@ def _from_proposals(groups: Groups, own: xr.Dataset) -> Reading:
     log_ratio = groups["proposals"]["log_ratio"].transpose("component", "replicate", "proposal")
     offsets = groups["constant_data"]["log_offset"].to_numpy()
     estimates = [
-        mean_of_replicates(log_mean(rows[:, ~np.isnan(rows[0])], axis=1) + offset)
-        for rows, offset in zip(log_ratio.to_numpy(), offsets, strict=False)
+        mean_of_replicates(log_mean(rows[:, ~np.isnan(rows[0])], axis=1) + offset, resolution)
+        for rows, offset, resolution in zip(
+            log_ratio.to_numpy(),
+            offsets,
+            groups["proposals"]["resolution"].to_numpy(),
+            strict=False,
+        )
     ]
     values, errors = np.array([(e.value, e.error) for e in estimates]).T
     return values, np.diag(errors**2), own[["model"]], []

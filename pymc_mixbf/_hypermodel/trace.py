@@ -8,7 +8,7 @@
                     alpha_second_moment             for a prior that is not Dirichlet, whose mean
                                                     ``alpha_prior`` then is
                     alpha_mean_error                if that mean was simulated: of its log
-    proposals       log_ratio, pooled               from the independence sampler
+    proposals       log_ratio, pooled, resolution   from the independence sampler
     models          a row for each model given, and attributes: all else that a result shows
 
 The first components are the models that have an estimate, in order. The reference comes after them.

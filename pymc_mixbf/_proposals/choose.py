@@ -101,6 +101,7 @@ class Choice:
         for attempt in self._attempts:
             assert best is not None
             fate = attempt.verdict.fault or f"{attempt.loss / best.loss:.2g} times the loss"
-            fate = "chosen" if attempt is best else fate
+            if attempt is best:
+                fate = f"{fate}, but chosen" if attempt.verdict.fault else "chosen"
             outcomes[attempt.kind] = f"efficiency {attempt.trial.sample.efficiency:.2f}, {fate}"
         return "; ".join(f"{k.name}: {outcomes[k.name]}" for k in KINDS if k.name in outcomes)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.explore.hamiltonian import PilotChains
 from pymc_mixbf._proposals.kind import Fitted
 from pymc_mixbf._proposals.proposal import Sample
-from pymc_mixbf._records import FloatArray
+from pymc_mixbf._records import BoolArray, FloatArray
 from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._stats.summary import RatioSummary
 
@@ -20,6 +19,8 @@ _TRIAL_SECONDS = 0.04  # nominal
 _LEAST_EFFICIENCY = 0.03  # below it, a small trial has seen too little to give a variance
 _MOST_SOBOL_GAIN = 30.0  # that so few replicates can show
 _MOST_APART = 4.0  # standard errors, between the estimates of two proposals
+_LEEWAY = 3.0  # in log density
+_SLOW_DIMENSIONS = 100  # in more, pilot chains are too short to settle
 _LEAST_MODE_MASS = 1e-3
 
 _BEYOND = (
@@ -91,9 +92,7 @@ class Trial:
         if known.chains is not None:
             excess = chain_excess(self.sample, known.chains, rng)
             beyond = np.median(excess, axis=0) > BEYOND_REACH
-            # A few chains that lag far below the posterior's density are merely stuck.
-            high = np.median(known.chains.logp, axis=0) > self._usual_logp - 3
-            unreached = bool((beyond & high).any() or (beyond.mean() > 0.4 and self._chains_count))
+            unreached = self._matter(beyond, np.median(known.chains.logp, axis=0))
             ratios = np.exp(np.minimum(excess[:, ~beyond], BEYOND_REACH))
             seen = ratios.mean() - 2 * ratios.std() / np.sqrt(ratios.size) if ratios.size else 0.0
         elif known.searched:
@@ -107,12 +106,16 @@ class Trial:
         self._judged = state, (seen, unreached)
         return seen, unreached
 
-    @cached_property
-    def _usual_logp(self) -> float:
-        draws = self.sample.resampled(32, self._known.rng)
-        return float(np.quantile(self._known.target.logp(draws), 0.1))
+    def _matter(self, beyond: BoolArray, logp: FloatArray) -> bool:
+        """Whether the chains that are `beyond` reach, at these log densities, are in the posterior.
 
-    @property
-    def _chains_count(self) -> bool:
-        """Short chains in many dimensions may all be still on their way."""
-        return self._known.target.dimension < 100
+        A few that lag far below are merely stuck. In many dimensions all may be still on their way,
+        and that may be from above, out of the neck of a funnel.
+        """
+        if not beyond.any():
+            return False
+        usual = self._known.target.logp(self.sample.resampled(32, self._known.rng))
+        high = logp > np.quantile(usual, 0.1) - _LEEWAY
+        if self._known.target.dimension > _SLOW_DIMENSIONS:
+            return bool((beyond & high & (logp < np.quantile(usual, 0.9) + _LEEWAY)).any())
+        return bool((beyond & high).any() or beyond.mean() > 0.4)

@@ -23,6 +23,7 @@ from pymc_mixbf._records import FloatArray
 
 _FEW_MAPS = 8  # beyond these, a further map seldom pays for its cost
 _FIT_SECONDS = 3e-6  # of fitting a map, for each coordinate of each point
+_NORMAL_DIMENSIONS = 150  # with more latent variables, their scales are too skewed for one map
 _MOST_ADDED = 6
 _GUIDING = 0.02  # the least efficiency at which a sample says where the posterior is
 _USABLE = 0.15  # below this efficiency, the pilot chains may not have settled
@@ -38,7 +39,8 @@ class Mixture(Kind):
     def could_beat(self, known: Exploration, best: Sample, loss: float) -> bool:
         if best.proposal.maps is not None:
             return best.efficiency < GOOD
-        return loss > _USUAL_VARIANCE * (known.target.cost + 8e-8 * known.target.dimension)
+        few = known.target.dimension <= _NORMAL_DIMENSIONS
+        return few and loss > _USUAL_VARIANCE * (known.target.cost + 8e-8 * known.target.dimension)
 
     def fitting_cost(self, known: Exploration) -> float:
         points = 1500 + 3000 * (known.target.dimension <= FEW_DIMENSIONS)

@@ -11,19 +11,20 @@ from pymc_mixbf._stats.ratios import log_mean, log_sum
 
 _COLUMNS, _WIDEST = 256, 4096  # pooled means that are kept, and the most ratios in one
 _LARGEST = 2048  # ratios kept for the tail's shape, which uses 3 sqrt(n) of them
+_EDGE_SHARE = 1e-3  # of ratios that are zero; fewer are overflow in the far tails
 _MOST_K = 0.7  # above it, the mean of the ratios converges too slowly to use (Vehtari et al. 2024)
 _HARMLESS_TAIL = 0.25  # with this efficiency or more, even the largest ratios carry little
 _KEPT = 2048  # of each replicate's ratios, for the chain of alpha
 
 
-def mean_of_replicates(rows: FloatArray) -> Estimate:
+def mean_of_replicates(rows: FloatArray, resolution: float) -> Estimate:
     """The log of the mean of independent unbiased estimates, given as logs. NaN if all are 0."""
     value = float(log_mean(rows))
     if not np.isfinite(value):
         return Estimate(np.nan, np.nan)
     error = np.exp(rows - value).std(ddof=1) / np.sqrt(len(rows))
     rounding = 64 * np.spacing(1 + abs(value))
-    return Estimate(value, float(np.hypot(error, rounding)))
+    return Estimate(value, float(np.hypot(error, max(rounding, resolution))))
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,16 @@ class RatioSummary:
     @cached_property
     def estimate(self) -> Estimate:
         """The log of the mean ratio, with the error that the replicates show."""
-        return mean_of_replicates(log_mean(self.pooled, axis=1))
+        return mean_of_replicates(log_mean(self.pooled, axis=1), self.resolution)
+
+    @property
+    def resolution(self) -> float:
+        """The error that replicates may all share, where the density has an edge.
+
+        Sobol points put nearly the same number beyond it each time. If one pair falls there in a few
+        replicates only, the ones that were run may all agree, and be off by about so much.
+        """
+        return 4 / self.count if np.isneginf(self.first).mean() > _EDGE_SHARE else 0.0
 
     @property
     def ess(self) -> float:

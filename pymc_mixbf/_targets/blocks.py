@@ -9,12 +9,13 @@ from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf._targets.sparsity import dependence, nudging
 from pymc_mixbf._targets.target import Target
 
-_REACH = np.array([1.0, 2.0, 4.0, 8.0])  # standard deviations at which the sum is checked
+_DISTANCES = np.array([1.0, 2.0, 4.0, 8.0])  # standard deviations at which the sum is checked
 
 
 @dataclass(frozen=True)
 class Blocks:
     totals: sparse.csr_array  # by (term, block), with a last column for the terms of no block
+    reach: int  # a term of a block may also hold so many of the blocks before it
 
     @classmethod
     def of(
@@ -24,17 +25,20 @@ class Blocks:
         scale: FloatArray,
         block_of: IntArray,
         rng: np.random.Generator,
+        reach: int = 0,
     ) -> "Blocks | None":
-        """Near the point `x`. `block_of` is -1 outside them. None if they are not independent."""
+        """Near the point `x`. `block_of` is -1 outside them. None if a term reaches further."""
         moves, terms = nudging(target.terms, x, scale)
         count = block_of.max() + 1
-        pattern, shared = dependence(
-            lambda marked: moves(marked[:, block_of] & (block_of >= 0)), terms, count, 1
+        pattern, many = dependence(
+            lambda marked: moves(marked[:, block_of] & (block_of >= 0)), terms, count, reach + 1
         )
-        if shared.any():
+        (rows, columns), last = pattern.nonzero(), np.full(terms, -1)
+        np.maximum.at(last, rows, columns)
+        if many.any() or (last[rows] - columns > reach).any():
             return None
-        rest = sparse.csr_array(1 - pattern.sum(axis=1)[:, None])
-        blocks = cls(sparse.hstack([pattern, rest], format="csr", dtype=float))
+        where = np.arange(terms), last % (count + 1)
+        blocks = cls(sparse.csr_array((np.ones(terms), where), (terms, count + 1)), reach)
         return blocks if blocks._are_independent(target, x, scale, block_of, rng) else None
 
     def logp(self, target: Target, x: FloatArray) -> FloatArray:
@@ -55,10 +59,14 @@ class Blocks:
         A threshold may couple blocks far from `x`, and PyMC makes every element of a term impossible
         if one has an invalid parameter.
         """
-        moved = rng.random((2 * len(_REACH), block_of.max() + 1)) < 0.5
+        moved = rng.random((2 * len(_DISTANCES), block_of.max() + 1)) < 0.5
         moved = np.pad(np.concatenate([moved, ~moved]), [(0, 0), (0, 1)])
-        noise = rng.standard_normal((len(moved), len(x))) * np.resize(_REACH, len(moved))[:, None]
+        noise = (
+            rng.standard_normal((len(moved), len(x))) * np.resize(_DISTANCES, len(moved))[:, None]
+        )
         points = np.vstack([x, x + moved[:, block_of] * noise * scale])
         parts, whole = self.logp(target, points), target.logp(points)
+        for _ in range(self.reach):
+            moved[:, 1:-1] |= moved[:, :-2].copy()
         alone = np.isclose(parts[1:], parts[0], rtol=1e-9, atol=1e-9) | moved
         return bool(alone.all() and np.allclose(parts.sum(axis=1), whole, rtol=1e-9, atol=1e-6))

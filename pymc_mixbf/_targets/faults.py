@@ -90,7 +90,10 @@ def _infinite(target: ModelTarget, typical: FloatArray) -> list[str]:
         finite = np.isfinite(target.density.raw_logp(middle))[:, None]
         inner, outer = np.where(finite, middle, inner), np.where(finite, outer, middle)
     at_edge = np.isposinf(target.density.raw_logp(outer))
-    if not (target.logp(inner)[at_edge] > target.logp(typical[None]) - _NEGLIGIBLE).any():
+    way = typical + np.linspace(0, 1, _HALVINGS)[:, None, None] * (inner[at_edge] - typical)
+    way[..., target.discrete] = np.round(way[..., target.discrete])
+    logp = target.logp(way.reshape(-1, len(typical))).reshape(way.shape[:2])
+    if not (logp.min(axis=0) > logp[0] - _NEGLIGIBLE).any():
         return []
     return [
         "the density is infinite at points next to its posterior, so the marginal likelihood may "

@@ -26,7 +26,7 @@ class ModelTarget(Target):
         layout, d = self.layout, max(1, len(self.layout.start))
         enough = min(_FEW_DIMENSIONS_DRAWS, 8 * _PRIOR_ELEMENTS // d)
         count = max(_FEWEST_PRIOR_DRAWS, enough, min(_PRIOR_DRAWS, _PRIOR_ELEMENTS // d))
-        draws = prior_draws(model, count, rng)
+        draws = prior_draws(model, count, rng, hurried=True)
         self.prior = layout.flatten([draws[v.name] for v in layout.variables], count)
         self.density = Density(model, layout, self.prior)
         transforms = [model.rvs_to_transforms[rv] for rv in model.free_RVs]

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from pymc_mixbf._backend.tracing.elementwise import Kernel
 from pymc_mixbf._backend.tracing.indexing import gather, scatter
@@ -141,6 +141,21 @@ def _blockwise(op: Any, *_: Traced) -> Kernel | None:
     return stack_kernel(op.core_op, [len(signature) for signature in op.inputs_sig])
 
 
+def _sparse_product(a: Traced, b: Traced) -> Kernel | None:
+    """A fixed sparse matrix times a batch of vectors or matrices, or the reverse."""
+    on_left = sparse.issparse(a.value)
+    matrix, other = (a, b) if on_left else (b, a)
+    if not (matrix.fixed and other.is_array):
+        return None
+    rows, axis = sparse.csr_array(matrix.value if on_left else matrix.value.T), 1 if on_left else -1
+
+    def kernel(*values: Any) -> Any:
+        x = np.moveaxis(values[on_left], axis, 0)
+        return np.moveaxis((rows @ x.reshape(len(x), -1)).reshape(-1, *x.shape[1:]), 0, axis)
+
+    return kernel
+
+
 def _variable_shape(op: Any, *_: Traced) -> None:
     raise VariableShape
 
@@ -170,6 +185,8 @@ _RULES: dict[str, Callable[..., Kernel | None]] = {
 
 def batched_kernel(op: Any, inputs: list[Traced]) -> Kernel | None:
     """The batched form of `op`, if there is a rule for it."""
+    if any(sparse.issparse(x.value) for x in inputs):
+        return _sparse_product(*inputs) if type(op).__name__ in ("Dot", "StructuredDot") else None
     for kind in type(op).__mro__:
         if kind.__name__ in _RULES:
             return _RULES[kind.__name__](op, *inputs)

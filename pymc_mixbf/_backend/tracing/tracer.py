@@ -250,7 +250,8 @@ class Tracer:
         loop = row_by_row(function, inputs, outputs)
         loop = getattr(node.op, "perform_batch", loop)
         kernel = loop if len(outputs) > 1 else lambda *xs: loop(*xs)[0]
-        cost = GRAPH_NANOSECONDS if isinstance(node.op, HasInnerGraph) else _ROW_NANOSECONDS
+        slow = isinstance(node.op, HasInnerGraph | RandomVariable)
+        cost = GRAPH_NANOSECONDS if slow else _ROW_NANOSECONDS
         opaque = 1e9 * black_box_seconds(node.op)
         costs = (opaque, opaque) if opaque else (cost, cost / COMPILER_GAIN)
         self.steps.append(Step(kernel, inputs, outputs, *costs))
@@ -273,6 +274,8 @@ class Tracer:
         op, (_, size, *parameters) = node.op, inputs
         if not size.fixed:
             raise VariableShape
+        if not all(p.is_array for p in parameters):  # as a sparse matrix
+            return self._looped(node, inputs)[1:]
         ndims = op.ndims_params
         stacks = [p.shape[: len(p.shape) - n] for p, n in zip(parameters, ndims, strict=True)]
         shape = np.broadcast_shapes(*stacks) if size.value is None else tuple(size.value)
@@ -323,6 +326,8 @@ def _nanoseconds(node: Apply, inputs: list[Traced], values: list[Any]) -> float:
     name = type(getattr(node.op, "core_op", node.op)).__name__
     if name in ("DimShuffle", "Reshape", "Alloc", "CheckAndRaise"):
         return 0.0
+    if matrices := [x.value for x in inputs if hasattr(x.value, "nnz")]:
+        return 2.0 * matrices[0].nnz * values[0].size / max(matrices[0].shape)
     if name == "Dot":
         return values[0].size * (0.5 + 0.06 * inputs[0].shape[-1])
     elements = max(np.size(v) for v in (*values, *(x.value for x in inputs if not x.fixed)))

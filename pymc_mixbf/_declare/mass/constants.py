@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.sparse import SparseTensorType, dense_from_sparse
 from scipy import sparse
 from scipy.special import gammaln
 
@@ -66,6 +67,8 @@ def _matrix(adjacency: np.ndarray) -> np.ndarray:
 def _car(dist: Variable, shape: tuple[int, ...]) -> Any:
     mean, adjacency, alpha, tau, _ = dist.owner.inputs[2:]
     logp = pm.logp(dist, pt.broadcast_to(mean, shape))
+    if isinstance(adjacency.type, SparseTensorType):
+        adjacency = dense_from_sparse(adjacency)
 
     def log_mass(logp: Any, adjacency: Any, alpha: Any, tau: Any) -> float:
         w = _matrix(adjacency)

@@ -4,12 +4,16 @@ That holds whether they are centred or not. The outer coordinates, the form of t
 way to integrate are each chosen by one figure: the variance of an estimate times its cost.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from pymc_mixbf._proposals.conditional.integrators import Annealed, Blockwise, Integrator, Joint
+from pymc_mixbf._proposals.conditional.designs import (
+    ANCHORS,
+    EXACT_VARIANCE,
+    Approximated,
+    inner_designs,
+)
 from pymc_mixbf._proposals.conditional.laplace import Laplace
 from pymc_mixbf._proposals.conditional.outer import (
     Design,
@@ -23,63 +27,13 @@ from pymc_mixbf._proposals.conditional.proposal import (
 from pymc_mixbf._proposals.conditional.scales import conditional_scale, influence, outer_choices
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.explore.hamiltonian import States
-from pymc_mixbf._proposals.explore.newton import Normals, Solver
+from pymc_mixbf._proposals.explore.newton import Solver
 from pymc_mixbf._proposals.explore.structure import Structure
 from pymc_mixbf._proposals.kind import GOOD, Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.proposal import Sample
-from pymc_mixbf._records import FloatArray, IntArray
-from pymc_mixbf._targets.blocks import Blocks
-from pymc_mixbf._targets.target import Target
 
-_ANCHORS = 8
-_PAIRS = 8  # antithetic ones at each anchor, by which an integrator is judged
 _MOST_PASS_SECONDS = 0.2  # nominal; a thousand outer points would then take minutes
-_LARGEST_BLOCK, _MOST_NODES = 6, 1024  # beyond these, a lattice is no better than random points
-_EXACT_VARIANCE = 1e-6  # what differences leave of a normal density
 _HOPELESS_VARIANCE = 3.0  # of a log estimate: its ratios are then too heavy-tailed to average
-_MOST_ANNEALED = 0.02  # variance for each inner coordinate: with more, they are not nearly normal
-
-
-@dataclass(frozen=True)
-class Approximated:
-    """See `Inner`."""
-
-    laplace: Laplace
-    integrator: Integrator
-
-    @property
-    def target(self) -> Target:
-        return self.laplace.solver.target
-
-    @property
-    def outer(self) -> IntArray:
-        return self.laplace.outer
-
-    @property
-    def remark(self) -> str:
-        return self.integrator.remark
-
-    @property
-    def inputs(self) -> int:
-        return self.integrator.inputs
-
-    def cost(self, estimates: int) -> float:
-        return self.laplace.cost + estimates * self.integrator.cost
-
-    def elements(self, estimates: int) -> int:
-        solver = self.laplace.solver
-        return solver.elements + estimates * self.integrator.evaluations * solver.target.dimension
-
-    def gradients(self, estimates: int) -> float:
-        return 2 * self.laplace.solver.gradients_per_pass
-
-    def estimate(
-        self, s: FloatArray, w: FloatArray, rng: np.random.Generator
-    ) -> tuple[FloatArray, FloatArray]:
-        return self.integrator.estimate(self.laplace.at(s), w, rng)
-
-    def estimate_at(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
-        return self.integrator.estimate_at(self.laplace.at(x[:, self.outer]), x, rng)
 
 
 class Conditional(Kind):
@@ -98,7 +52,7 @@ class Conditional(Kind):
     def fit(self, known: Exploration) -> Fitted | None:
         draws, target = known.pilot().half(0), known.target
         scale, best = conditional_scale(draws), None
-        x = draws.x[known.rng.choice(len(draws.x), _ANCHORS)]
+        x = draws.x[known.rng.choice(len(draws.x), ANCHORS)]
         for outer in outer_choices(target, influence(target, draws, known.rng)):
             if best and best.variance < outer_variance(len(outer)) - outer_variance(
                 len(best.inner.outer)
@@ -109,7 +63,7 @@ class Conditional(Kind):
             if solver.pass_cost < _MOST_PASS_SECONDS and (
                 laplace := Laplace.anchored(solver, outer, x, scale)
             ):
-                designs = [*filter(None, [best]), *_designs(laplace, known.rng)]
+                designs = [*filter(None, [best]), *inner_designs(laplace, known.rng)]
                 best = min(designs, key=lambda design: design.loss)
         if best is None or best.variance > _HOPELESS_VARIANCE:
             return None
@@ -124,58 +78,8 @@ class Conditional(Kind):
         # The pilot chains may not have reached the posterior, so choose again now that it is known.
         s = outer.draw(32, [rng])[0]
         laplace = replace(inner.laplace, recentred=False).reanchored(s)
-        if design.variance > _EXACT_VARIANCE:
-            design = min(_designs(laplace, rng), key=lambda design: design.loss)
+        if design.variance > EXACT_VARIANCE:
+            design = min(inner_designs(laplace, rng), key=lambda design: design.loss)
         else:
             design = replace(design, inner=replace(inner, laplace=laplace))
         return ConditionalProposal(known.target, outer, design.inner, design.estimates)
-
-
-def _judged(
-    laplace: Laplace, integrator: Integrator, normals: Normals, rng: np.random.Generator
-) -> Design:
-    pairs = _PAIRS if integrator.cost < 1e-3 else _PAIRS // 2
-    w = rng.standard_normal((len(normals), pairs, integrator.inputs))
-    w, rows = np.hstack([w, -w]), len(w) if integrator.cost < 1e-4 else 1
-    pieces = [slice(i, i + rows) for i in range(0, len(w), rows)]
-    logs = np.concatenate([integrator.estimate(normals[i], w[i], rng)[1] for i in pieces])
-    variance = np.nan_to_num(np.var(logs, axis=1, ddof=1), nan=1e6)
-    return Design(Approximated(laplace, integrator), float(variance.mean()))
-
-
-def _designs(laplace: Laplace, rng: np.random.Generator) -> Iterator[Design]:
-    """Dearer integrators, for as long as each is better than the last."""
-    solver, structure = laplace.solver, laplace.solver.structure
-    normals, enough = laplace.anchors[:_ANCHORS], outer_variance(len(laplace.outer))
-    plain = _judged(laplace, Joint(solver), normals, rng)
-    if plain.variance < _EXACT_VARIANCE:
-        plain = replace(plain, inner=Approximated(replace(laplace, is_exact=True), Joint(solver)))
-    yield plain
-    if plain.variance < enough:
-        return
-    if len(structure.tail):
-        laplace = replace(laplace, recentred=True)
-        normals = laplace.at(normals.centre[:, laplace.outer])
-        yield _judged(laplace, Joint(solver), normals, rng)
-
-    sizes, last = np.bincount(structure.blocks), plain
-    if len(sizes) and sizes.max() <= _LARGEST_BLOCK and (blocks := _blocks(solver, normals, rng)):
-        if not len(structure.head):
-            laplace, normals = replace(laplace, recentred=False), laplace.anchors[:_ANCHORS]
-        nodes, before = min(4 ** int(sizes.max()), _MOST_NODES // 4), np.inf
-        while nodes <= _MOST_NODES:
-            last = _judged(laplace, Blockwise(solver, blocks, nodes), normals, rng)
-            yield last
-            if last.variance < enough / 4 or last.variance > before / 2:
-                break
-            nodes, before = nodes * (2 if sizes.max() == 1 else 4), last.variance
-    if last.variance > 1.5 and plain.variance < _MOST_ANNEALED * laplace.dimension:
-        yield _judged(laplace, Annealed(solver, int(np.ceil(2 * plain.variance))), normals[:4], rng)
-
-
-def _blocks(solver: Solver, normals: Normals, rng: np.random.Generator) -> Blocks | None:
-    structure, d = solver.structure, solver.target.dimension
-    block_of, scale = np.full(d, -1), np.zeros(d)
-    block_of[structure.tail], scale[structure.tail] = structure.blocks, 1 / normals.band[0, :, 0]
-    x = normals.centre[0] + 0.5 * scale * rng.standard_normal(d)
-    return Blocks.of(solver.target, x, scale, block_of, rng)

@@ -18,7 +18,7 @@ from pymc_mixbf._stats.ratios import tempered
 
 _MOST_ROUNDS = 16
 _POINTS_PER_COEFFICIENT = 3  # of the quadratic: enough to average out noise and skewness
-_LONGEST_STEP, _WIDEST, _NARROWEST = 4.0, 2.0, 0.05  # in the spread of the points fitted to
+_LONGEST_STEP, _WIDEST, _NARROWEST = 8.0, 3.0, 0.03  # in the spread of the points fitted to
 _MOST_MAPS = 4
 _PLENTY = 100  # effective points for each dimension, whose moments alone give a good map
 
@@ -45,6 +45,8 @@ def _quadratic_step(x: FloatArray, logp: FloatArray, guess: Shape) -> AffineMap:
     length = max(float(np.linalg.norm(step)), 1e-300)
     # A long step is in doubt by a share of its length.
     spread = np.maximum(curvature**-0.5, _NARROWEST * (1 + min(length, _LONGEST_STEP)))
+    if length > _LONGEST_STEP:  # still far off: lengthen the stride
+        spread = np.maximum(spread, np.minimum(np.abs(step @ axes) / _LONGEST_STEP, _WIDEST))
     centre = centre + shape.times(step * min(1, _LONGEST_STEP / length))
     return AffineMap.normal(centre, Shape.from_factor(shape.times((axes * spread).T).T))
 
