@@ -14,13 +14,14 @@ from pymc_mixbf._backend.layout import Layout
 from pymc_mixbf._backend.operations import black_box_seconds, operations
 from pymc_mixbf._backend.reference import Reference
 from pymc_mixbf._backend.stability import stabilise
-from pymc_mixbf._records import BoolArray, FloatArray
+from pymc_mixbf._records import FloatArray
 
 # Below this a log density is a penalty that stands for -inf. Its square is still a float.
 _IMPOSSIBLE = -1e100
 # PyMC keeps some constants in single precision, which this package does not.
 _RELATIVE, _ABSOLUTE = 1e-6, 1e-4
 EXTREME = 25.0  # a log or logit from which PyMC's own density loses digits to rounding
+_IRRELEVANT = 100.0  # log density so far below the highest seen, beyond the dimension, adds nothing
 _USUAL_BATCH = 2048
 _MOST_INFINITE = 64  # points kept of those with an infinite density: enough to find a cause
 
@@ -39,7 +40,7 @@ class Density:
         self.constrained = layout.each([t is not None for t in transforms], bool)
         self.infinite: list[FloatArray] = []
         self._known = prior[:0], np.empty(0)  # points with PyMC's own density there
-        self._fallbacks = ["compiled", "PyMC"]
+        self.is_traceable = True  # until the tracer is found to disagree with PyMC
         self._use(stabilise)
         ops = list(operations([self.total]))
         self.black_box = any(map(black_box_seconds, ops))
@@ -57,7 +58,12 @@ class Density:
     def _gradient(self) -> Gradient | None:
         if self._value.backend.name == Reference.name:
             return None
-        return Gradient.of(self.total, self.layout, len(self.layout.variables), self._prior[:16])
+        gradient = Gradient.of(
+            self.total, self.layout, len(self.layout.variables), self._prior[:16]
+        )
+        if gradient is None or self.is_traceable:
+            return gradient
+        return gradient if gradient.evaluator.compile_only() else None
 
     @cached_property
     def _terms(self) -> Evaluator:
@@ -69,18 +75,22 @@ class Density:
         backend = self._value.backend
         return Reference(self._model, self.layout, backend.cost + backend.overhead / 16)
 
+    @property
+    def _evaluators(self) -> list[Evaluator]:
+        """Those made so far whose first output is the log density."""
+        gradient = self.__dict__.get("_gradient")
+        return [self._value, *([] if gradient is None else [gradient.evaluator])]
+
     def _cheapest(self, size: int) -> Backend:
         """For so many values alone. A compiled gradient may give a few sooner than the tracer."""
-        gradient, own = self.__dict__.get("_gradient"), self._value.backend
-        rival = own if gradient is None else gradient.evaluator.backend
-        return min(own, rival, key=lambda backend: size * backend.cost + backend.overhead)
+        backends = [evaluator.cheapest(size) for evaluator in self._evaluators]
+        return min(backends, key=lambda backend: size * backend.cost + backend.overhead)
 
     @property
     def backend(self) -> str:
-        """The name of the back end that does most of the work."""
-        gradient = self.__dict__.get("_gradient")
-        compiled = gradient is not None and gradient.evaluator.backend.name == "compiled"
-        return "compiled" if compiled else self._value.backend.name
+        """The name of the last back end that was turned to."""
+        names = [evaluator.backend.name for evaluator in self._evaluators]
+        return "compiled" if "compiled" in names else names[0]
 
     @property
     def cost(self) -> float:
@@ -91,7 +101,7 @@ class Density:
     def gradient_cost(self) -> float:
         if self._gradient is None:
             return self.cost * (1 + 2 * (~self.discrete).sum())
-        return self._gradient.evaluator.backend.cost
+        return self._gradient.evaluator.cheapest(_USUAL_BATCH).cost
 
     def plan(self, calls: float, points: float, gradient: bool) -> None:
         """Announce work to come, so that it is compiled if that pays. Not for use by threads."""
@@ -102,8 +112,8 @@ class Density:
             calls, points = (work * self.gradient_cost / self.cost for work in (calls / 2, points))
         elif self._cheapest(1) is not evaluator.backend:
             calls = 0
-        if evaluator.plan(calls, points) and not self._agrees(evaluator(self._known[0])[0][:, 0]):
-            evaluator.trace()
+        if evaluator.plan(calls, points) and not self._agrees(evaluator):
+            evaluator.keep_only()
 
     def raw_logp(self, x: FloatArray) -> FloatArray:
         """With NaN and +inf left in."""
@@ -125,7 +135,7 @@ class Density:
 
     def terms(self, x: FloatArray) -> FloatArray:
         """Columns that add up to `logp`: as many as the graph shows it to be a sum of."""
-        if self._value.backend.name == Reference.name:
+        if not self.is_traceable:
             return self.logp(x)[:, None]
         return finite_or_impossible(np.concatenate(self._terms(x), axis=1))
 
@@ -135,12 +145,16 @@ class Density:
         return self._terms.sizes
 
     def plan_terms(self, calls: float, points: float) -> None:
-        if self._terms.plan(calls, points) and not self._agrees(self.terms(self._known[0]).sum(1)):
-            self._terms.trace()
+        if (
+            self.is_traceable
+            and self._terms.plan(calls, points)
+            and not self._agrees(self._terms, summed=True)
+        ):
+            self._terms.keep_only()
 
     @property
     def is_differentiable(self) -> bool:
-        return self._gradient is not None
+        return self.is_traceable and self._gradient is not None
 
     def point_function(self) -> Any:
         """For a sampler that takes one point at a time: compiled code, if there is any."""
@@ -154,34 +168,30 @@ class Density:
             return True
         x = np.concatenate([self._known[0], x])
         self._known = x, np.append(self._known[1], self._reference(x[len(self._known[1]) :])[0])
-        changed = False
-        while self._fallbacks and not self._all_agree(x):
-            changed = True
-            self.infinite.clear()
-            # Without the rewrites of this package, which may be the cause.
-            self._use(lowered)
-            if self._fallbacks.pop(0) == Reference.name:
-                self._value.trace()
-                self._value.backend = self._reference
-            elif self._value.compile() and self._gradient is not None:
-                self._gradient.evaluator.compile()
-        return not changed
+        if all(map(self._agrees, self._evaluators)):
+            return True
+        self.infinite.clear()
+        first_time, self.is_traceable = self.is_traceable, False
+        self._use(lowered)  # without the rewrites of this package, which may be the cause
+        if not (first_time and self._value.compile_only() and self._agrees(self._value)):
+            self._value.keep_only(self._reference)
+        return False
 
-    def _all_agree(self, x: FloatArray) -> bool:
-        gradient = self.__dict__.get("_gradient")
-        values = [self._value(x)[0][:, 0], *([] if gradient is None else [gradient(x)[0]])]
-        return all(map(self._agrees, values))
-
-    def _agrees(self, ours: FloatArray) -> bool:
+    def _agrees(self, evaluator: Evaluator, summed: bool = False) -> bool:
         x, theirs = self._known
-        with np.errstate(invalid="ignore"):
-            close = np.abs(ours - theirs) <= _ABSOLUTE + _RELATIVE * np.abs(theirs)
-        neither = ~(theirs > _IMPOSSIBLE) & ~(ours > _IMPOSSIBLE)
-        return bool((close | neither | (ours == theirs) | self._beyond_pymc(x, ours)).all())
-
-    def _beyond_pymc(self, x: FloatArray, ours: FloatArray) -> BoolArray:
-        """Where PyMC rounds a variable onto its bound, and the stabilised graph does better."""
-        return np.isfinite(ours) & (np.abs(x[:, self.constrained]) > EXTREME).any(axis=1)
+        top = np.max(theirs, initial=_IMPOSSIBLE, where=np.isfinite(theirs))
+        floor = max(top - _IRRELEVANT - x.shape[1], _IMPOSSIBLE)
+        # Where PyMC rounds a variable onto its bound, the stabilised graph does better.
+        rounded = (np.abs(x[:, self.constrained]) > EXTREME).any(axis=1)
+        for outputs in evaluator.on_each_backend(x):
+            ours = np.hstack(outputs if summed else outputs[:1]).sum(axis=1)
+            with np.errstate(invalid="ignore"):
+                tolerance = _ABSOLUTE * (1 + top - theirs) + _RELATIVE * np.abs(theirs)
+                close = np.isfinite(theirs) & (np.abs(ours - theirs) <= tolerance)
+            neither = ~(theirs > floor) & ~(ours > floor)
+            if not (close | neither | (ours == theirs) | (rounded & np.isfinite(ours))).all():
+                return False
+        return True
 
 
 def finite_or_impossible(logp: FloatArray) -> FloatArray:

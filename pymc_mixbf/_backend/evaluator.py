@@ -1,6 +1,7 @@
 """A graph as a function of flat points, on whichever back end suits the work that is planned."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
@@ -53,14 +54,26 @@ class Evaluator:
     def __init__(self, layout: Layout, outputs: Sequence[Variable]) -> None:
         self._layout, self._outputs = layout, outputs
         self._traced = Traced(layout, outputs)
-        self.backend: Backend = self._traced
+        self._backends: list[Backend] = [self._traced]
         self.sizes = self._traced.sizes
         self._saving = 0.0  # the seconds that compiled code would have saved on the work planned
         opaque = any(map(black_box_seconds, operations(outputs)))
         self._may_compile = bool(layout.variables) and not opaque
 
+    @property
+    def backend(self) -> Backend:
+        """The one for small batches."""
+        return self._backends[-1]
+
+    def cheapest(self, size: int) -> Backend:
+        """The tracer may still be quicker on a large batch."""
+        return min(self._backends, key=lambda backend: size * backend.cost + backend.overhead)
+
     def __call__(self, x: FloatArray) -> list[FloatArray]:
-        return self.backend(x)
+        return self.cheapest(len(x))(x)
+
+    def on_each_backend(self, x: FloatArray) -> list[list[FloatArray]]:
+        return [backend(x) for backend in self._backends]
 
     def plan(self, calls: float, points: float) -> bool:
         """Compile if the work so far, with this, pays for it. Returns whether it has compiled."""
@@ -76,14 +89,18 @@ class Evaluator:
         if not self._may_compile:
             return False
         cost = self._traced.function.compiled_cost + 1e-6
-        try:
-            with aside("compiling"):
-                self.backend = Compiled(self._layout, self._outputs, self.sizes, cost)
-        except Exception:  # Numba rejects some graphs, in many ways; the tracer still serves
-            self.backend = self._traced
+        # Numba rejects some graphs, in many ways. The tracer still serves, and the result says so.
+        with suppress(Exception), aside("compiling"):
+            self._backends.append(Compiled(self._layout, self._outputs, self.sizes, cost))
         self._may_compile = False
-        return self.backend is not self._traced
+        return len(self._backends) > 1
 
-    def trace(self) -> None:
-        """Go back to the tracer for good."""
-        self.backend, self._may_compile = self._traced, False
+    def compile_only(self) -> bool:
+        """Give up the tracer, if the graph can be compiled."""
+        if compiled := self.compile():
+            self.keep_only(self.backend)
+        return compiled
+
+    def keep_only(self, backend: Backend | None = None) -> None:
+        """By default, the tracer."""
+        self._backends, self._may_compile = [backend or self._traced], False

@@ -109,7 +109,10 @@ class Summed(Target):
     def gradient_cost(self) -> float:
         if self._weighted is None:
             return self.cost * (1 + 2 * self.dimension)
-        return 2 * self.cost + len(self._grid) * self._weighted.evaluator.backend.cost
+        return (
+            2 * self.cost
+            + len(self._grid) * self._weighted.evaluator.cheapest(len(self._grid) * 1024).cost
+        )
 
     def plan(self, calls: float, points: float, gradient: bool) -> None:
         self.density.plan_terms(calls, points * len(self._grid))
@@ -119,6 +122,8 @@ class Summed(Target):
     @cached_property
     def _weighted(self) -> Gradient | None:
         """The gradient of a weighted sum of the terms, whose weights follow the coordinates."""
+        if not self.density.is_traceable:
+            return None
         layout, count = self._whole.layout, len(self._of_term)
         with no_compiler():
             weight = pt.vector(shape=(count,))
@@ -229,6 +234,8 @@ def _discrete_potentials(whole: ModelTarget) -> BoolArray | IntArray:
         whole.density.term_graphs,
         {v for v in whole.layout.variables if v.dtype[0] != "f"},
     )
+    if not whole.density.is_traceable:  # then there is one term
+        return np.array([bool(whole.model.potentials)])
     first = len(graphs) - len(whole.model.potentials)
     with no_compiler():
         flags = [

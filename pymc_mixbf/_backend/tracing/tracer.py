@@ -202,7 +202,12 @@ class Tracer:
         elif np.asarray(function(*(x.example for x in inputs))).dtype != dtype:
             kernel = lambda *xs: function(*xs).astype(dtype)  # noqa: E731
         value = np.asarray(kernel(*(x.example for x in inputs))[0])
-        compiled = cost / COMPILER_GAIN if cost == IN_PYTHON else cost
+        # Compiled code takes one element at a time, but in no case in Python.
+        compiled = (
+            cost / COMPILER_GAIN
+            if cost == IN_PYTHON
+            else scalar_kernel(node.op.scalar_op, len(inputs))[1]
+        )
         return self._record(
             kernel, inputs, [value], cost * value.size, compiled * value.size + _ARRAY_NANOSECONDS
         )

@@ -19,6 +19,7 @@ from pymc_mixbf._records import AIMED_ERROR, IntArray
 from pymc_mixbf._stats.points import power_of_two
 
 _MOST_ESTIMATES = 128  # at one outer point
+_MOST_ELEMENTS = 2_000_000  # held for one outer point
 _ROUND_SECONDS = 0.1  # nominal, of fitting the outer maps
 
 
@@ -32,7 +33,8 @@ class Design:
     @property
     def estimates(self) -> int:
         """At each outer point: more if they are cheap and vary much."""
-        counts = 2 ** np.arange(bool(self.inner.inputs), _MOST_ESTIMATES.bit_length())
+        counts = [2**k for k in range(bool(self.inner.inputs), _MOST_ESTIMATES.bit_length())]
+        counts = [n for n in counts if n == counts[0] or self.inner.elements(n) < _MOST_ELEMENTS]
         return int(min(counts, key=self._loss))
 
     @property

@@ -19,6 +19,7 @@ from pymc_mixbf._stats.ratios import tempered
 _MOST_ROUNDS = 16
 _POINTS_PER_COEFFICIENT = 3  # of the quadratic: enough to average out noise and skewness
 _LONGEST_STEP, _WIDEST, _NARROWEST = 8.0, 3.0, 0.03  # in the spread of the points fitted to
+_SETBACK = 10.0  # in log density, beyond what noise or chance would give
 _MOST_MAPS = 4
 _PLENTY = 100  # effective points for each dimension, whose moments alone give a good map
 
@@ -97,6 +98,11 @@ def fit_by_values(
                 mixture = mixture.refitted(x, weight, score)
             if effective > 30 + 15 * d and achieved > 0.75 - 0.08 * settled:
                 break
+        elif logp[-size:].max() < logp.max() - _SETBACK - d:  # the last step went astray
+            highest = x[np.argsort(-logp)[: min(possible, 2 * d + 1)]]
+            spread = np.sqrt(np.square(highest - highest[0]).mean(axis=0))
+            spread = np.where(spread > 0, spread, mixture.main.shape.scale)
+            mixture = MapMixture.of([AffineMap.normal(highest[0], Shape.diagonal(spread))])
         elif possible >= for_quadratic:
             # With all that are as high as posterior draws, or a start that is too narrow shrinks.
             typical = np.count_nonzero(logp > logp.max() - d / 2 - np.sqrt(2 * d))
