@@ -36,6 +36,7 @@ _MOST_ROUNDS = 25  # for each firmness; five to ten are usual
 _SETTLED = 0.1  # a fall in cost, in units of log-likelihood, that is not worth another round
 _LONGEST_STEP = 2.0  # in the log of a tilt, beyond which the quadratic model is not believed
 _MOST_TILT = 8.0  # in logs, either way: every move that the model allows must stay possible
+_MOST_WORTH = 100.0  # in logs, of one person: more could swamp a particle's weight in rounding
 _EVEN_SHARE = 0.1  # of seen events are placed evenly in their interval, whatever the fluid does
 _TRACE = 1e-9  # of a person, which keeps logarithms finite
 _STEP_WORK = 100  # for one move of the fluid, in the units of the forward filter's work
@@ -338,6 +339,7 @@ def make_guide(chain: Chain, legs: Legs, outbreak: int) -> Guide:
             tilt = log(log_tilt[cell, j] / usual[cell, j])
             log_tilt[cell, j] = 0.0 if np.isnan(tilt) else min(max(tilt, -_MOST_TILT), _MOST_TILT)
         for i in range(size):
-            worth[cell, i] = worth[cell, i] if np.isfinite(worth[cell, i]) else 0.0
+            value = worth[cell, i]
+            worth[cell, i] = 0.0 if np.isnan(value) else min(max(value, -_MOST_WORTH), _MOST_WORTH)
     work = passes * count * _STEP_WORK
     return Guide(leg, duration, closes, log_tilt, worth, share, cost, events + leg.size, work)

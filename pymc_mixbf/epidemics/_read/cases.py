@@ -39,14 +39,17 @@ def read_cases(table: Table, request: Request, *, surveys: bool = False) -> Case
         for name in ("cumulative", "watched"):
             if getattr(request, name) is not None and getattr(request, name) is not False:
                 raise ValueError(f"{name}= needs a column of counts. Name it with count=.")
-        _check_total(table, -1, {len(axis), listed}, report)
+        _check_total(table, -1, {len(axis), listed, _last_sum(table)}, report)
         return Cases(axis, True, None, width, False, _source(table, columns), report)
 
     parts = [counting.read_numbers(table, k, request) for k in columns.count]
     counts, first = np.sum(parts, axis=0), parts[0]
     running = not surveys and counting.is_running(table, columns, order, counts, request, report)
     unwatched = counting.unwatched_rows(table, counts, request, report)
-    if not running:
+    if running:
+        for k, part in zip(columns.count, parts, strict=True):
+            counting.require_totals(table, k, np.where(unwatched, 0, part), request)
+    else:
         if listed == len(table.rows) and not surveys:
             _check_total(table, columns.count[0], {int(np.nansum(first))}, report)
         parts = [
@@ -68,13 +71,19 @@ def _source(table: Table, columns: Columns) -> str:
     return f"{time}, and {count}"
 
 
+def _last_sum(table: Table) -> int:
+    """Of the column in which a list's total stands, which may add up ages or the like, or -1."""
+    texts = [text for _, text in table.cells(len(table.total.cells) - 1)] if table.total else [""]
+    return sum(map(int, texts)) if all(map(str.isdecimal, texts)) else -1
+
+
 def _check_total(table: Table, column: int, sums: set[int], report: Report) -> None:
     if table.total is None:
         return
     line, stated = table.total.line, table.total.cell(column)
     if "".join(c for c in stated.split(".")[0] if c.isdigit()) not in map(str, sums):
         raise ValueError(
-            f"Line {line} gives a total of {stated!r}, but the rows hold {min(sums)} cases. "
+            f"Line {line} gives a total of {stated!r}, but the rows hold {min(sums - {-1})} cases. "
             "Correct or delete it."
         )
     report.notes.append(f"Skipped the total on line {line}, which agrees with the rows.")

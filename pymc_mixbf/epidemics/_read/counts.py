@@ -126,6 +126,17 @@ def _confirming_total(table: Table, column: int, order: IntArray, counts: FloatA
     return None
 
 
+def require_totals(table: Table, column: int, totals: FloatArray, request: Request) -> None:
+    """A blank running total leaves open when the cases before the next one came."""
+    marks, blank = placeholders(table, column, request), np.isnan(totals)
+    rows = [row for row, flag in zip(table.rows, blank, strict=True) if flag]
+    if request.missing != "drop" and any(row.cell(column) not in marks for row in rows):
+        raise ValueError(
+            f"{nothing_in(table, column, rows)} Pass missing='drop' to join each time with no "
+            "running total to the next that has one."
+        )
+
+
 def rises(
     table: Table, order: IntArray, totals: FloatArray, request: Request, report: Report
 ) -> tuple[IntArray, FloatArray]:
