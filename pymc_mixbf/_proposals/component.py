@@ -22,6 +22,7 @@ from pymc_mixbf._targets.target import Target
 _MOST_ELEMENTS = 2_000_000  # in one batch of points
 _CHECK_SECONDS, _CHECK_MOVES = 0.03, 4  # nominal; the moves take a chain well away from its start
 _POOL_SECONDS, _MOVE_SECONDS = 5.0, 3.0  # nominal, for posterior draws
+_BLACK_BOX_SECONDS = 15.0  # if a move of every draw takes longer, proposals are the better buy
 _MOST_TRANSPORT_MAPS = 16  # each costs a gradient at every step of a chain
 
 
@@ -99,7 +100,10 @@ class AlignedModel:
         if not self.dimension:
             return np.empty((draws, 0))
         wanted = 2 * draws * self.group**0.5 / max(self.trial.efficiency, 0.05)
-        most = share * min(_POOL_SECONDS / self.cost, 5 * _MOST_ELEMENTS / self.dimension)
+        one_move = draws / share * Kernel.cost(self.target)
+        unmoved = self.target.density.black_box and one_move > _BLACK_BOX_SECONDS
+        seconds = _BLACK_BOX_SECONDS if unmoved else _POOL_SECONDS
+        most = share * min(seconds / self.cost, 5 * _MOST_ELEMENTS / self.dimension)
         pool = self.proposal.sample(power_of_two(wanted, max(64, self.group), most), [rng])
         # Copies of one point stay together, where the autocorrelation shows them.
         x = pool.resampled(draws, rng)
@@ -108,7 +112,7 @@ class AlignedModel:
             np.nan_to_num(x @ direction), return_index=True, return_inverse=True
         )
         x = x[np.argsort(first[copies], kind="stable")]
-        if len(pool.x) > wanted / 1.5 and pool.efficiency > 0.7:
+        if unmoved or (len(pool.x) > wanted / 1.5 and pool.efficiency > 0.7):
             return x
         moves = int(np.clip(share * _MOVE_SECONDS / (draws * Kernel.cost(self.target)), 1, 10))
         return self.kernel.move(self.target, x, moves, rng)[0]
