@@ -2,7 +2,7 @@
 
     python -m benchmarks.outbreaks exact [NAME ...]
     python -m benchmarks.outbreaks real FOLDER [NAME ...]
-    python -m benchmarks.outbreaks sir FOLDER [NAME ...] [--max-seconds 300]
+    python -m benchmarks.outbreaks sir FOLDER [NAME ...] [--max-seconds 120]
     python -m benchmarks.outbreaks calibration [--outbreaks 100]
 
 FOLDER has daily totals from R's `outbreaks` package, which are not part of this project:
@@ -196,7 +196,7 @@ def calibration(arguments):
 def report(labels, ranks, chances, truths, sizes, flagged):
     if len(truths) % 10:
         return
-    uniform = dict(zip(labels, stats.kstest(ranks, "uniform", axis=0).pvalue.round(2), strict=True))
+    uniform = dict(zip(labels, stats.kstest(ranks, "uniform", axis=0).pvalue.round(2).tolist(), strict=True))
     spread, logit = chances * (1 - chances), np.log(chances / (1 - chances))
     # Score tests of the intercept and the slope in a logistic regression of the truth on log BF.
     bias, slope = (x @ (truths - chances) / np.sqrt(x**2 @ spread) for x in (1 + 0 * logit, logit))
@@ -217,7 +217,7 @@ def main():
             command.add_argument("folder")
         command.add_argument("names", nargs="*")
         command.set_defaults(run=run)
-    command.add_argument("--max-seconds", type=float, default=300)
+    command.add_argument("--max-seconds", type=float, default=120)
     command = commands.add_parser("calibration")
     command.add_argument("--outbreaks", type=int, default=100)
     command.set_defaults(run=calibration)

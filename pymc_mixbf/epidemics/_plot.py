@@ -75,8 +75,7 @@ def plot_predictive(
     highest = _draw_data(ax, series, grid, cumulative)
     ax.set_ylim(0, 1.05 * np.clip(tallest, highest, 3 * highest + 10))
     ax.set_xlabel("time" if series.origin is None else f"days from {series.origin.date()}")
-    corner = "upper left" if cumulative and isinstance(series, Events) else "best"
-    for text in ax.legend(title="median and 90% band", loc=corner).get_texts():
+    for text in ax.legend(title="median and 90% band", loc="best").get_texts():
         text.set(**PLAIN)
     return ax
 

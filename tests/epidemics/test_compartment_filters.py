@@ -9,7 +9,7 @@ import pytensor
 import pytest
 from reference import compartments
 from reference.dense_chain import DenseChain
-from scipy import stats
+from scipy import special, stats
 
 from pymc_mixbf import epidemics as ep
 
@@ -192,6 +192,37 @@ def test_the_filters_agree_on_a_burst_that_the_model_finds_absurd():
     exact = likelihood.log_likelihood(np.zeros(0), observed)
     assert -120 < exact < -50
     assert_unbiased(likelihood, np.zeros(0), observed, exact, particles=1000, runs=100, most=0.1)
+
+
+def test_particles_are_calibrated_where_there_is_no_exact_answer():
+    """Simulation-based calibration, among 400 people with three latent stages.
+
+    The prior is uniform on ten fresh points, of which the first makes the data. Under the right
+    posterior, the mass below that point is uniform, in the order of any quantity.
+    """
+    with pm.Model():
+        rate, latent, seen = pm.Gamma("rate", 2, 900), pm.Gamma("m", 9, 3), pm.Beta("seen", 7, 3)
+        flows = {
+            "infection": ep.contact("S", "E", by="I", rate=rate),
+            "onset": ep.period("E", "I", mean=latent, stages=3),
+            "removal": ep.period("I", "R", mean=3),
+        }
+        arguments = {"initial": {"S": 392, "I": 8}, "seen": "onset", "reporting": seen}
+        blank = ep.Events.from_counts(np.zeros(8), width=3)
+        op = ep.Compartments(
+            "cases", flows=flows, observed=blank, **arguments, particles=48
+        ).owner.op
+    rng, levels, sizes = np.random.default_rng(4), [], []
+    for _ in range(300):
+        points = [0.7, 0.002, 3] * np.exp(rng.normal(0, [0.1, 0.2, 0.2], (10, 3))).clip(0, 1.4)
+        counts = op.outbreak(0, points[0], rng)
+        log_like = np.array([op.density.likelihood.log_likelihood(x, counts) for x in points])
+        weights, quantities = special.softmax(log_like), np.column_stack([points, log_like])
+        below, tied = (weights @ order(quantities, quantities[0]) for order in (np.less, np.equal))
+        levels.append(below + rng.random(4) * tied)
+        sizes.append(counts.sum())
+    assert np.median(sizes) > 100
+    assert stats.kstest(levels, "uniform", axis=0).pvalue.min() > 0.001
 
 
 @pytest.mark.parametrize("name", ["sir_underreported", "seir_removal_times"])

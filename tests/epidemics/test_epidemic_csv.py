@@ -40,6 +40,7 @@ def test_encodings(encoding):
         COUNTS.replace(",", ";"),
         COUNTS.replace(",", "\t"),
         COUNTS.upper(),
+        COUNTS.replace(",2\n", ",2.000E+00\n"),
         "sep=;\n" + COUNTS.replace(",", ";"),
         "Ward 3 outbreak,\n,\n" + COUNTS,
         "Exported,2024-05-01\n\n" + COUNTS,

@@ -1,7 +1,8 @@
 """How the kernels that only other kernels call are compiled.
 
 They get no entry from Python, whose unpacking of the tables would take longer to compile than they
-do. Their code is cached as part of their callers'.
+do. Their code is cached as part of their callers', and Numba looks only at the caller's own file:
+after editing one, delete this folder's __pycache__.
 """
 
 from collections.abc import Callable

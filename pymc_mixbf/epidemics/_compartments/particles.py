@@ -26,7 +26,7 @@ from pymc_mixbf.epidemics._compartments.chain import (
 from pymc_mixbf.epidemics._compartments.compiling import inline_kernel, inner_kernel, loop_kernel
 from pymc_mixbf.epidemics._compartments.guide import Guide, make_guide
 
-_LEAST_ESS = 0.7  # as a share of the particles; below it they are resampled
+_LEAST_ESS = 0.7  # as a share of the particles; below it, they are resampled
 # Times the expected events. Particles that have lost the data may infect everyone, so beyond this
 # their number is halved at each observation, which bounds the work and keeps the estimate unbiased.
 _OVERRUN = 4.0

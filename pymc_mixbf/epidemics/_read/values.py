@@ -15,7 +15,9 @@ Cells = Sequence[tuple[int, str]]  # with their line numbers
 
 _GROUPED = {mark: rf"[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+" for mark, other in (".,", ",.")}  # noqa: RUF001
 _NUMBER = {
-    mark: re.compile(rf"[-+]?(?:(?:{grouped}|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?")
+    mark: re.compile(
+        rf"[-+]?(?:{grouped}(?:[{mark}]\d*)?|(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?)"
+    )
     for mark, grouped in _GROUPED.items()
 }
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
