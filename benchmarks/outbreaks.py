@@ -196,7 +196,9 @@ def calibration(arguments):
 def report(labels, ranks, chances, truths, sizes, flagged):
     if len(truths) % 10:
         return
-    uniform = dict(zip(labels, stats.kstest(ranks, "uniform", axis=0).pvalue.round(2).tolist(), strict=True))
+    uniform = dict(
+        zip(labels, stats.kstest(ranks, "uniform", axis=0).pvalue.round(2).tolist(), strict=True)
+    )
     spread, logit = chances * (1 - chances), np.log(chances / (1 - chances))
     # Score tests of the intercept and the slope in a logistic regression of the truth on log BF.
     bias, slope = (x @ (truths - chances) / np.sqrt(x**2 @ spread) for x in (1 + 0 * logit, logit))

@@ -56,6 +56,20 @@ def fit_only(model, seed, cores):
     return np.nan
 
 
+def _flat_logp(model):
+    (graph,), flat = join_nonshared_inputs(model.initial_point(), [model.logp()], model.value_vars)
+    return pm.pytensorf.compile([flat], graph)
+
+
+@_each
+def compile_for_warp3(model, seed, cores):
+    """Fill the caches. It estimates nothing."""
+    import nutpie
+
+    nutpie.sample(nutpie.compile_pymc_model(model), draws=2, tune=2, chains=1, progress_bar=False)
+    return _flat_logp(model)(np.concatenate([x.ravel() for x in model.initial_point().values()]))
+
+
 def _warp3(model, seed, cores, chains=2, draws=2500, tune=None):
     """NUTS draws, of which half fit the warp and half enter Meng and Wong's iteration."""
     import nutpie
@@ -72,9 +86,7 @@ def _warp3(model, seed, cores, chains=2, draws=2500, tune=None):
     )
     draws = trace.sample_stats["unconstrained_draw"].to_numpy()
     first, second = (half.reshape(-1, draws.shape[-1]) for half in np.split(draws, 2, axis=1))
-    (graph,), flat = join_nonshared_inputs(model.initial_point(), [model.logp()], model.value_vars)
-    logp = pm.pytensorf.compile([flat], graph)
-
+    logp = _flat_logp(model)
     centre, factor = first.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(first.T)))
 
     def log_ratio(u):

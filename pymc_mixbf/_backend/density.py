@@ -22,6 +22,7 @@ _IMPOSSIBLE = -1e100
 _RELATIVE, _ABSOLUTE = 1e-6, 1e-4
 EXTREME = 25.0  # a log or logit from which PyMC's own density loses digits to rounding
 _IRRELEVANT = 100.0  # log density so far below the highest seen, beyond the dimension, adds nothing
+_MOST_REMEMBERED = 4096  # values of a black box: more than a frugal fit takes
 _USUAL_BATCH = 2048
 _MOST_INFINITE = 64  # points kept of those with an infinite density: enough to find a cause
 
@@ -51,6 +52,7 @@ class Density:
             self.term_graphs = rewrite(self._model.logp(sum=False))
             self.total = sum(pt.sum(term, dtype="float64") for term in self.term_graphs)
         self._value = Evaluator(self.layout, [self.total])
+        self._seen: dict[bytes, float] = {}
         for derived in ("_gradient", "_terms"):
             self.__dict__.pop(derived, None)
 
@@ -117,7 +119,15 @@ class Density:
 
     def raw_logp(self, x: FloatArray) -> FloatArray:
         """With NaN and +inf left in."""
-        return self._cheapest(len(x))(x)[0][:, 0]
+        if not self.black_box or len(x) > _MOST_REMEMBERED:
+            return self._cheapest(len(x))(x)[0][:, 0]
+        # Fitting and checking come back to many points, and each call of a black box counts.
+        seen, keys = self._seen, [row.tobytes() for row in x]
+        new = {key: i for i, key in enumerate(keys) if key not in seen}
+        found = dict(zip(new, self._value(x[list(new.values())])[0][:, 0], strict=True))
+        if len(seen) < _MOST_REMEMBERED:
+            seen.update(found)
+        return np.array([found[key] if key in found else seen[key] for key in keys])
 
     def _cleaned(self, logp: FloatArray, x: FloatArray) -> FloatArray:
         if len(self.infinite) < _MOST_INFINITE:

@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pymc_mixbf._errors import ModelError
-from pymc_mixbf._records import Candidate, Component, FloatArray, Observations, Trace
+from pymc_mixbf._records import Candidate, Component, FloatArray, Observations
 from pymc_mixbf.epidemics._events import Events
+from pymc_mixbf.epidemics._paper import allocate
+from pymc_mixbf.epidemics._problem import Problem
 
 
 class EventModel(ABC):
@@ -42,28 +43,11 @@ class EventModel(ABC):
         return Candidate(
             name,
             fit=Problem(self, data),
-            allocate=_allocate,
+            allocate=allocate,
             observations=_observations(data),
             improper=self._improper,
             notes=data.notes,
         )
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A model with its data. Calling it fits the model."""
-
-    model: EventModel
-    events: Events
-
-    def __call__(self, rng: np.random.Generator) -> Component:
-        return self.model._fit(self.events, rng)
-
-
-def _allocate(*args: Any, **kwargs: Any) -> Trace:
-    from pymc_mixbf.epidemics._paper import allocate  # which imports every model
-
-    return allocate(*args, **kwargs)
 
 
 def _observations(events: Events) -> tuple[tuple[Observations, ...], ...]:

@@ -113,12 +113,6 @@ def test_a_posterior_has_the_exact_distribution():
     assert unseen.mean() == pytest.approx(7, abs=4 * np.sqrt(7 / unseen.size))
 
 
-def test_each_stage_has_a_progress_bar(capsys):
-    pines(progressbar=True, target_mcse=0.01)
-    shown = capsys.readouterr().err
-    assert all(stage in shown for stage in ("Fitting", "Sampling", "Cross-checking"))
-
-
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [

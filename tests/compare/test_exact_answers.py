@@ -9,6 +9,19 @@ import pymc_mixbf as mbf
 from tests.reference.catalogue import SETS, problem
 
 LIMITS = dict.fromkeys(SETS["reference"], 0.015) | {"pines": 0.002}
+WAYS = {
+    "schools": "conditional on 1 coordinate",
+    "galaxies": "mixture of",
+    "horseshoe": "block by block",
+    "few_trials": "block by block",
+    "correlated_slopes": "conditional on 2 coordinates",
+    "sparse_car": "conditional on 1 coordinate",
+    "chain_in_a_potential": "summed out",
+    "chain_of_variables": "summed out",
+    "chain_in_a_scan": "summed out",
+    "switching_labels": "one of 120 labellings",
+    "coupled_labels": "tempered",
+}
 ROUNDING = 1e-7  # of the stored answers
 
 
@@ -25,4 +38,14 @@ def test_default_comparison(name):
     errors = result.summary()["log_marginal_mcse"]
     for a, exact in truth.items():
         assert result.log_marginal[a] == pytest.approx(exact, abs=4 * errors[a] + ROUNDING)
+    assert WAYS.get(name, "") in " ".join(result.diagnostics["alignment"])
     assert np.isfinite(result.diagnostics["check_log_marginal"]).all()
+
+
+def test_a_long_chain_of_latent_values():
+    models, _, truth = problem("stochastic_volatility", length=600)
+    result = mbf.compare(models, random_seed=1, cores=1, progressbar=False)
+    error = result.mcse(*models)
+    assert error < 0.03
+    assert result.log_bf(*models) == pytest.approx(np.subtract(*truth.values()), abs=4 * error)
+    assert "along a chain" in result.diagnostics["alignment"].iloc[0]

@@ -11,13 +11,11 @@ from pymc_mixbf._compat import start_step
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._records import Candidate, Chain, ChainSampler, FloatArray, Tick
 from pymc_mixbf.epidemics._events import Events
-from pymc_mixbf.epidemics._model import Problem
 from pymc_mixbf.epidemics._paper.gibbs import Mixture, Terms
 from pymc_mixbf.epidemics._paper.ordered import Ordered
 from pymc_mixbf.epidemics._paper.shared import Shared
 from pymc_mixbf.epidemics._paper.steps import AllocationStep, MoveAddDelete, SharedInfections
-from pymc_mixbf.epidemics._processes import Process
-from pymc_mixbf.epidemics._sir import SIR
+from pymc_mixbf.epidemics._problem import Problem
 
 _THETA = 0.3  # the paper does not give its value
 _MU = 1.5  # times the rate of cases, which makes the paper's 4 on its data
@@ -58,12 +56,9 @@ def step_for(
         raise _unsupported("needs the same events for every model")
     if events.times is None:
         raise _unsupported("needs exact times, not counts")
-    epidemics = [model for model in models if isinstance(model, SIR)]
+    epidemics = [model for model in models if _is_sir(model)]
     priors = np.array(
-        [
-            [m.beta_prior, m.rate_prior] if isinstance(m, SIR) else [_process(m).rate_prior, (1, 1)]
-            for m in models
-        ]
+        [[m.beta_prior, m.rate_prior] if _is_sir(m) else [m.rate_prior, (1, 1)] for m in models]
     )
     mixture = Mixture(alpha_prior, log_offset, priors[..., 0].copy(), priors[..., 1].copy())
     terms = Terms(np.zeros(len(models)), *np.zeros((2, len(models), 2)))
@@ -86,19 +81,19 @@ def _unsupported(reason: str) -> ModelError:
     )
 
 
-def _process(model: Any) -> Process:
-    assert isinstance(model, Process)
-    return model
+def _is_sir(model: Any) -> bool:
+    """The others are point processes."""
+    return hasattr(model, "population")
 
 
-def _log_contacts(model: SIR, most: int) -> FloatArray:
+def _log_contacts(model: Any, most: int) -> FloatArray:
     """By the number infected, from 0 to `most`: the log of the product of S / scale."""
     susceptible = np.maximum(model.population - np.arange(1.0, most), 0.0)
     with np.errstate(divide="ignore"):
         return np.append([0.0, 0.0], np.cumsum(np.log(susceptible / model.contact_scale)))
 
 
-def _shared(models: Sequence[SIR], times: FloatArray) -> Shared:
+def _shared(models: Sequence[Any], times: FloatArray) -> Shared:
     n = times.size
     rows = [
         (m.population, m.contact_scale, m.shape, _log_contacts(m, n)[n] - n * gammaln(m.shape))
@@ -115,10 +110,10 @@ def _ordered(models: Sequence[Any], events: Events, terms: Terms) -> Ordered:
     most, start = max(int(population.max()), 1), 0.0
     log_constant = np.zeros((len(models), most + 1))
     for k, model in enumerate(models):
-        if isinstance(model, SIR):
+        if _is_sir(model):
             log_constant[k], start = _log_contacts(model, most), model.start or 0.0
         else:
-            form = _process(model)._of_times(times, end)
+            form = model._of_times(times, end)
             log_constant[k], terms.events[k, 0] = form.log_factor, form.events
             terms.exposure[k, 0] = form.exposure
     mu = _MU * max(times.size, 1) / (end - start)
