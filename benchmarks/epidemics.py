@@ -20,11 +20,14 @@ import pandas as pd
 
 import pymc_mixbf as mbf
 from pymc_mixbf import epidemics as ep
-from pymc_mixbf._hypermodel.evidence import chain_evidence
+from pymc_mixbf._hypermodel.alpha import AlphaPrior
+from pymc_mixbf._hypermodel.chain_evidence import chain_evidence
+from pymc_mixbf._hypermodel.trace import Weighting
 from pymc_mixbf._records import Options
 from pymc_mixbf.epidemics._paths.annealing import Annealer
 from pymc_mixbf.epidemics._paths.learning import learn
 from pymc_mixbf.epidemics._paths.starts import dispersed
+from pymc_mixbf.steps._chains import run_chains
 
 TRUTH = Path(__file__).parents[1] / "tests" / "reference" / "epidemic_truth.json"
 QUIET = {"progressbar": False, "cores": 1}
@@ -49,8 +52,11 @@ def paper(models, events, truth, seed, draws=1000):
     """The chains alone. They get the exact balance free, where the paper tunes it by hand."""
     candidates = [model._candidate(name, events) for name, model in models.items()]
     options, rng = Options(draws=draws, tune=draws // 20), np.random.default_rng(seed)
-    trace = candidates[0].allocate(candidates, truth, options, rng)
-    evidence, _, doubts = chain_evidence(trace, list(models))
+    weighting = Weighting(tuple(models), np.asarray(truth), AlphaPrior.dirichlet(np.ones(2)))
+    sampler = candidates[0].allocate(candidates, weighting.log_offset, np.ones(2))
+    values, stats = run_chains(sampler, list(models), options, rng)
+    groups = weighting.groups(values["alpha"], values["log_weight"], stats)
+    evidence, _, doubts = chain_evidence(groups, list(models))
     contrast = np.array([1, -1])
     error = np.sqrt(contrast @ evidence.covariance @ contrast)
     return contrast @ evidence.log_marginal, error, not doubts

@@ -1,7 +1,5 @@
 """An affine map at each mode that Newton's method finds."""
 
-import numpy as np
-
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.kind import Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.maps.refit import refined, with_best_tails
@@ -18,7 +16,7 @@ class Affine(Kind):
         d = known.target.dimension
         if not has_gradient(known) or d > _MOST_DIMENSIONS:
             return False
-        return d <= _FEW_DIMENSIONS or not _has_latent_variables(known)
+        return d <= _FEW_DIMENSIONS or not known.has_latent_variables
 
     def fitting_cost(self, known: Exploration) -> float:
         return known.search.first_cost + 1000 * known.target.gradient_cost
@@ -47,9 +45,3 @@ class ManyModes(Affine):
 
     def fitting_cost(self, known: Exploration) -> float:
         return self.search_seconds if known.searched else super().fitting_cost(known)
-
-
-def _has_latent_variables(known: Exploration) -> bool:
-    pattern, dense = known.pattern
-    neighbours = np.where(dense, len(dense), pattern.sum(axis=1))
-    return known.target.constrained.any() and np.median(neighbours) < len(dense) / 2

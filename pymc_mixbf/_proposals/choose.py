@@ -9,7 +9,7 @@ from pymc_mixbf._proposals.conditional.separable import LocalScales, Separable
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.judge import Trial, Verdict
 from pymc_mixbf._proposals.kind import Kind
-from pymc_mixbf._proposals.mixture import LongerChains, Mixture
+from pymc_mixbf._proposals.mixture import LongerChains, Mixture, OneMap
 from pymc_mixbf._proposals.regression import Regression
 from pymc_mixbf._proposals.tempered import Tempered
 from pymc_mixbf._records import AIMED_ERROR
@@ -19,6 +19,7 @@ KINDS: tuple[Kind, ...] = (
     Regression(),
     Affine(),
     LocalScales(),
+    OneMap(),
     Conditional(),
     Separable(),
     ManyModes(),

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.explore.hamiltonian import PilotChains
 from pymc_mixbf._proposals.judge import BEYOND_REACH, chain_excess
-from pymc_mixbf._proposals.kind import GOOD, Fitted, Kind
+from pymc_mixbf._proposals.kind import GOOD, Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.maps.affine import AffineMap, fit_affine
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._proposals.maps.refit import (
@@ -37,6 +37,8 @@ class Mixture(Kind):
         return not (known.target.discrete.any() or known.target.density.noisy)
 
     def could_beat(self, known: Exploration, best: Sample, loss: float) -> bool:
+        if known.chains is not None and known.chains is known.mapped_chains:
+            return False
         if best.proposal.maps is not None:
             return best.efficiency < GOOD
         few = known.target.dimension <= _NORMAL_DIMENSIONS
@@ -52,9 +54,20 @@ class Mixture(Kind):
         return known.pilot()
 
     def fit(self, known: Exploration) -> Fitted:
-        known.guide = sample = _from_chains(known, self._chains(known))
+        known.mapped_chains = self._chains(known)
+        known.guide = sample = _from_chains(known, known.mapped_chains)
         several = known.searched and len(mixture_of(sample).maps) > 1 and known.search.modes
         return Fitted(with_best_tails(sample, known.rng), known.search.warning if several else None)
+
+
+class OneMap(Mixture):
+    """The same, tried early where it is cheap and a conditional proposal would need dense Hessians."""
+
+    name = "one map"
+
+    def applies(self, known: Exploration) -> bool:
+        moderate = FEW_DIMENSIONS < known.target.dimension <= _NORMAL_DIMENSIONS
+        return moderate and has_gradient(known) and not known.has_latent_variables
 
 
 class LongerChains(Mixture):

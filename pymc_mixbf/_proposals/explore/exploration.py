@@ -41,6 +41,7 @@ class Exploration:
         self.guide: Sample | None = None  # the best sample from affine maps so far
         self.searched = False
         self.chains: PilotChains | None = None
+        self.mapped_chains: PilotChains | None = None  # the last that maps were fitted to
 
     @cached_property
     def search(self) -> Search:
@@ -57,6 +58,13 @@ class Exploration:
         near = self.starts[0] + 0.3 * scale * self.rng.standard_normal((4, len(scale)))
         x = np.concatenate([near, x[::-1]])
         return hessian_pattern(self.target, x[np.isfinite(self.target.logp(x)).argmax()], scale)
+
+    @property
+    def has_latent_variables(self) -> bool:
+        """Whether there are scales, and most coordinates are coupled to only a few others."""
+        pattern, dense = self.pattern
+        neighbours = np.where(dense, len(dense), pattern.sum(axis=1))
+        return bool(self.target.constrained.any() and np.median(neighbours) < len(dense) / 2)
 
     @property
     def _chain_count(self) -> int:
