@@ -144,14 +144,14 @@ def against_sir(arguments):
     for name in arguments.names or ("abakaliki", "hagelloch", "kono"):
         if (events := read(arguments.folder, name)) is None:
             continue
-        people, losses = OUTBREAKS[name][0]["people"], []
+        people, took = OUTBREAKS[name][0]["people"], []
         for label, make in (("Compartments", partial(partial, removals)), ("SIR", paper)):
             models = {str(k): make(people=people, stages=k) for k in (1, 2)}
             options = {"target_mcse": 0.1, "max_seconds": arguments.max_seconds}
             result, seconds = timed(models, events, arguments.seed, **options)
-            losses.append(seconds)
+            took.append(seconds if result.reliable else np.nan)  # no ratio if one is unfinished
             print(f"{name:10} {label:13} {describe(result, seconds)}", flush=True)
-        print(f"{name:10} SIR takes {losses[1] / losses[0]:.2g} times as long", flush=True)
+        print(f"{name:10} SIR takes {took[1] / took[0]:.2g} times as long", flush=True)
 
 
 def calibration(arguments):

@@ -12,6 +12,7 @@ from reference.dense_chain import DenseChain
 from scipy import special, stats
 
 from pymc_mixbf import epidemics as ep
+from pymc_mixbf.epidemics._compartments.particles import rough_misfit
 
 NAN = np.nan
 FILTER_ERROR = 5e-5  # that the exact filter is allowed in a log-likelihood
@@ -212,12 +213,16 @@ def test_particles_are_calibrated_where_there_is_no_exact_answer():
         op = ep.Compartments(
             "cases", flows=flows, observed=blank, **arguments, particles=48
         ).owner.op
+    likelihood = op.density.likelihood
     rng, levels, sizes = np.random.default_rng(4), [], []
     for _ in range(300):
         points = [0.7, 0.002, 3] * np.exp(rng.normal(0, [0.1, 0.2, 0.2], (10, 3))).clip(0, 1.4)
         counts = op.outbreak(0, points[0], rng)
-        log_like = np.array([op.density.likelihood.log_likelihood(x, counts) for x in points])
-        weights, quantities = special.softmax(log_like), np.column_stack([points, log_like])
+        weights = special.softmax([likelihood.log_likelihood(x, counts) for x in points])
+        # A quantity that depends on the data too. The estimate itself shares the weights' noise.
+        tables = likelihood.layout, likelihood.legs(counts)
+        misfits = [rough_misfit(*tables, likelihood.vector.filled(x)) for x in points]
+        quantities = np.column_stack([points, misfits])
         below, tied = (weights @ order(quantities, quantities[0]) for order in (np.less, np.equal))
         levels.append(below + rng.random(4) * tied)
         sizes.append(counts.sum())
