@@ -99,7 +99,9 @@ def main() -> None:
     table["ratio"] = table.get("warm", np.nan) / table.get("peer", np.nan)
     print(table.to_string(float_format="{:.4g}".format, na_rep="-"))
     print(
-        f"Warm time over the peer's: median {table['ratio'].median():.2g}, largest {table['ratio'].max():.2g}"
+        "Warm time over the peer's: median {:.2g}, largest {:.2g}".format(
+            *table["ratio"].agg(["median", "max"])
+        )
     )
     print("A dash was not run. Where the peer was stopped, the ratio is an upper bound.")
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 
 from rich.console import Console
 from rich.progress import (
@@ -50,7 +51,9 @@ def activity(subject: str, first_stage: str, total: int | None = None) -> Iterat
     token = _row.set(None if display is None or task is None else (display, task, subject))
     try:
         stage(first_stage)
-        yield lambda done: display and task is not None and display.advance(task, done)
+        yield (
+            (lambda _: None) if display is None or task is None else partial(display.advance, task)
+        )
     finally:
         _row.reset(token)
         if display is not None and task is not None:

@@ -21,7 +21,7 @@ Chain = tuple[dict[str, Any], dict[str, Any]]  # values and statistics, with a r
 Tick = Callable[..., None]  # counts iterations, by default one; it raises if the run was stopped
 ChainSampler = Callable[[int, int, int, np.random.Generator, Tick], Chain]  # index, tune, draws
 
-# Of one costly model's log marginal likelihood. A log Bayes factor's is then 0.02: 2% of the factor.
+# Of a costly model's log marginal likelihood. A Bayes factor is then good to 2%.
 AIMED_ERROR = 0.014
 
 

@@ -1,4 +1,4 @@
-"""Multilevel models. Each case returns (models, data); the log Bayes factor is the second over the first."""
+"""Multilevel models."""
 
 import numpy as np
 import pandas as pd
@@ -153,7 +153,7 @@ def disease_map():
 
 
 def signal_detection():
-    """Centred with vague precisions, as in textbooks that began with BUGS. Four trials of each kind."""
+    """Centred, with the vague precisions of BUGS textbooks. Four trials of each kind."""
 
     def varying(name):
         return pm.Normal(

@@ -1,4 +1,4 @@
-"""Regressions, mixtures and factor models. Each case returns (models, data)."""
+"""Regressions, mixtures and factor models."""
 
 import numpy as np
 import pymc as pm

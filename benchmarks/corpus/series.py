@@ -1,4 +1,4 @@
-"""Time series, smooths and differential equations. Each case returns (models, data)."""
+"""Time series, smooths and differential equations."""
 
 import numpy as np
 import pymc as pm
@@ -91,7 +91,7 @@ def hidden_markov():
 
 
 def lotka_volterra():
-    """Fourth-order Runge-Kutta by scan, four steps a year; the rival's prey has a carrying capacity."""
+    """Runge-Kutta by scan, four steps a year. The rival's prey has a carrying capacity."""
 
     def predation(limited):
         def model(y):

@@ -21,7 +21,7 @@ COMPILE_SECONDS, _COLD_SECONDS = 4.0, 30.0
 
 
 class Backend(Protocol):
-    """One way to evaluate a graph. Costs are nominal: from operation counts, so that runs repeat."""
+    """One way to evaluate a graph. Costs are nominal, from operation counts, so runs repeat."""
 
     name: str
     cost: float  # seconds for a point

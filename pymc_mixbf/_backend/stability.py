@@ -63,7 +63,7 @@ def _log_of_complement(_: FunctionGraph, node: Apply) -> list[Variable] | None:
 
 @node_rewriter([pt.log])
 def _log_of_determinant(_: FunctionGraph, node: Apply) -> list[Variable] | None:
-    """A determinant soon underflows. PyTensor mends its log only once it has no gradient to keep."""
+    """A determinant soon underflows, and PyTensor's own stable log of it has no gradient."""
     absolute = _operands(node.inputs[0], "Abs")
     (determinant,) = absolute or node.inputs
     op = determinant.owner and determinant.owner.op

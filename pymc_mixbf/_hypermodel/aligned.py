@@ -46,7 +46,9 @@ class Aligned:
     @cached_property
     def _terms(self) -> tuple[list[tuple[Term, FloatArray]], FloatArray, FloatArray]:
         """Each term with its row of a table, and the log share of each row."""
-        terms, shares, constants = [], [], list(self._log_shares[len(self.models) :])
+        terms: list[Term] = []
+        shares: list[float] = []
+        constants = list(self._log_shares[len(self.models) :])
         for model, share in zip(self.models, self._log_shares, strict=False):
             own = model.transport.terms() if model.dimension else []
             terms, shares = terms + own, shares + [share] * len(own)
@@ -74,7 +76,7 @@ class Aligned:
         wanted = len(flat) * sum(model.whole.dimension for model in self.models) <= _MOST_VALUES
         names = prefixes([model.name for model in self.models])
         for i, (model, prefix) in enumerate(zip(self.models, names, strict=True)):
-            x, log_ratio = flat[:, :0], model.trial.log_marginal
+            x, log_ratio = flat[:, :0], np.full(len(flat), model.trial.log_marginal)
             with np.errstate(all="ignore"):
                 if model.dimension:
                     x, log_ratio = model.transport.averaged(flat[:, : model.dimension], rng)

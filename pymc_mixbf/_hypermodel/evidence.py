@@ -21,7 +21,7 @@ def read_trace(groups: Groups) -> Outcome:
     table = models.drop_attrs()
     if "covariance" in models:
         evidence = Evidence(
-            names, *(models[k].to_numpy() for k in ("log_marginal", "covariance")), absolute
+            names, models["log_marginal"].to_numpy(), models["covariance"].to_numpy(), absolute
         )
         table = table.drop_vars(["log_marginal", "covariance"])
         return Outcome(evidence, make_trace(groups), table, tuple(warnings), tuple(notes))
@@ -98,7 +98,7 @@ def _disagreements(
 
 
 def _plain(groups: Groups, integral: FloatArray) -> FloatArray:
-    """The paper's estimate from the mean of alpha, which gives ratios, at the level of `integral`."""
+    """The paper's estimate from the mean of alpha: ratios, put at the level of `integral`."""
     constants = groups["constant_data"]
     mean = constants["alpha_prior"].to_numpy() / constants["alpha_prior"].sum().item()
     whole = np.pad(integral, (0, len(mean) - len(integral)))  # the reference's integral is 1

@@ -108,8 +108,8 @@ def check_missing_priors(model: pm.Model, rng: np.random.Generator) -> None:
         if not PriorBlock(model, [y]).inside(rng).all():
             raise ModelError(
                 f"The missing-data prior of {y.name!r} in model "
-                f"{assembly.labels[min(assembly.owners(y))]!r} has mass outside the bounds of those "
-                "data. Truncate it to them, or pass prior=None to have one learned."
+                f"{assembly.labels[min(assembly.owners(y))]!r} has mass outside the bounds of "
+                "those data. Truncate it to them, or pass prior=None to have one learned."
             )
 
 

@@ -79,7 +79,7 @@ class Choice:
     def _consider(self, kind: Kind) -> None:
         best = self.best
         sound = best if best is not None and best.verdict.fault is None else None
-        if sound and not kind.could_beat(self.known, sound.trial.sample, sound.loss):
+        if sound and not kind.could_beat(self.known, sound.trial.sample):
             return
         if not kind.applies(self.known):
             return

@@ -102,7 +102,9 @@ class Trial:
             level = self.sample.log_marginal + np.log(_LEAST_MODE_MASS)
             modes = [mode.normal.centre for mode in known.search.modes if mode.log_mass > level]
             if len(modes) > 1 or (modes and self.sample.proposal.maps is None):
-                unreached |= self.sample.excess(np.array(modes[:64]), rng).max() > BEYOND_REACH
+                unreached |= bool(
+                    self.sample.excess(np.array(modes[:64]), rng).max() > BEYOND_REACH
+                )
         self._judged = state, (seen, unreached)
         return seen, unreached
 

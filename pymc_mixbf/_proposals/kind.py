@@ -26,8 +26,8 @@ class Kind(ABC):
     def fitting_cost(self, known: Exploration) -> float:
         """Rough nominal seconds."""
 
-    def could_beat(self, known: Exploration, best: Sample, loss: float) -> bool:
-        """Whether it is apt to do better than a sound proposal with this variance times cost.
+    def could_beat(self, known: Exploration, best: Sample) -> bool:
+        """Whether it is apt to do better than the sound proposal that `best` is from.
 
         By default it is not, and is tried only while there is no sound one.
         """

@@ -27,7 +27,7 @@ _NORMAL_DIMENSIONS = 150  # with more latent variables, their scales are too ske
 _MOST_ADDED = 6
 _GUIDING = 0.02  # the least efficiency at which a sample says where the posterior is
 _USABLE = 0.15  # below this efficiency, the pilot chains may not have settled
-_USUAL_VARIANCE = 0.5  # of its ratios, where it does well on a model that no mode describes
+_FAIR = 0.3  # an efficiency at which a conditional proposal is hard to beat
 
 
 class Mixture(Kind):
@@ -36,13 +36,10 @@ class Mixture(Kind):
     def applies(self, known: Exploration) -> bool:
         return not (known.target.discrete.any() or known.target.density.noisy)
 
-    def could_beat(self, known: Exploration, best: Sample, loss: float) -> bool:
+    def could_beat(self, known: Exploration, best: Sample) -> bool:
         if known.chains is not None and known.chains is known.mapped_chains:
             return False
-        if best.proposal.maps is not None:
-            return best.efficiency < GOOD
-        few = known.target.dimension <= _NORMAL_DIMENSIONS
-        return few and loss > _USUAL_VARIANCE * (known.target.cost + 8e-8 * known.target.dimension)
+        return best.efficiency < (_FAIR if best.proposal.maps is None else GOOD)
 
     def fitting_cost(self, known: Exploration) -> float:
         points = 1500 + 3000 * (known.target.dimension <= FEW_DIMENSIONS)
@@ -61,7 +58,7 @@ class Mixture(Kind):
 
 
 class OneMap(Mixture):
-    """The same, tried early where it is cheap and a conditional proposal would need dense Hessians."""
+    """The same, tried early where a conditional proposal would need dense Hessians."""
 
     name = "one map"
 
@@ -75,7 +72,7 @@ class LongerChains(Mixture):
 
     name = "longer chains"
 
-    def could_beat(self, known: Exploration, best: Sample, loss: float) -> bool:
+    def could_beat(self, known: Exploration, best: Sample) -> bool:
         return best.efficiency < _USABLE and best.proposal.maps is not None
 
     def fitting_cost(self, known: Exploration) -> float:

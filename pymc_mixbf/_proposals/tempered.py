@@ -159,7 +159,7 @@ class Tempered(Kind):
     def applies(self, known: Exploration) -> bool:
         return not known.target.density.noisy
 
-    def could_beat(self, known: Exploration, best: Sample, loss: float) -> bool:
+    def could_beat(self, known: Exploration, best: Sample) -> bool:
         return best.efficiency < _EVEN / 4
 
     def fitting_cost(self, known: Exploration) -> float:

@@ -107,7 +107,7 @@ class Fits:
         return replace(self, results=dict(sorted(results.items())), unfinished=unfinished)
 
     def _attempt(self, index: int, goal: Goal, share: float) -> tuple[Fit | str, bool]:
-        """The fit or why there is none, and whether that is final. One failure spares the others."""
+        """The fit or why there is none, and whether that is final. The others go on."""
         name = self.candidates[index].name
         try:
             with activity(repr(name), "Fitting"):
@@ -140,7 +140,7 @@ class Fits:
             component = component or (alignment and alignment.component)
         if component is None:
             return (
-                f"Model {candidate.name!r} has no estimate: the time ran out in fitting it. {_GO_ON}",
+                f"Model {candidate.name!r} has no estimate: the time ran out. {_GO_ON}",
                 False,
             )
         fit = fit or _piloted(index, candidate, component, rng)

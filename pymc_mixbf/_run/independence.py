@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -43,7 +44,7 @@ class Batches:
 
     @classmethod
     def start(cls, fits: Fits, options: Options, earlier: object = None) -> "Batches":
-        """From the pilots, and what an `earlier` sampler drew for the fits that have not changed."""
+        """From the pilots, and what an `earlier` sampler drew for fits that are unchanged."""
         kept = earlier.drawn if isinstance(earlier, Batches) else {}
         return cls(
             fits, options, {f: kept.get(f) or _Drawn(f.pilot, f.pace, True) for f in fits.fitted}
@@ -54,12 +55,8 @@ class Batches:
         return self._with_more(sizes, options) if any(sizes) else None
 
     def _usual_sizes(self) -> list[int]:
-        scale = self.options.chains * self.options.draws, len(self.drawn)
-        errors, sizes = np.array([d.summary.estimate.error for d in self.drawn.values()]), []
-        for i, (fit, d) in enumerate(self.drawn.items()):
-            rival = np.delete(errors, i).max(initial=0)
-            sizes.append(plan.usual_size(fit, d.summary, d.is_pilot, rival, *scale))
-        return sizes
+        rows = [(fit, d.summary, d.is_pilot) for fit, d in self.drawn.items()]
+        return plan.usual_sizes(rows, self.options.chains * self.options.draws)
 
     def _sizes_towards(self, goal: Goal, evidence: Evidence, options: Options) -> list[int]:
         """More proposals for the models whose errors are largest."""
@@ -90,8 +87,8 @@ class Batches:
             ]
             return self._with_more(sizes, options)
         blocks = [plan.multiple(fit, d.summary, share) for fit, d in self.drawn.items()]
-        for sizes in zip(*blocks, strict=True):
-            batches = batches._with_more(sizes, options)
+        for block in zip(*blocks, strict=True):
+            batches = batches._with_more(block, options)
         return batches
 
     def _with_more(self, sizes: Sequence[int], options: Options) -> "Batches":
@@ -138,7 +135,7 @@ class Batches:
             return Draws(groups | {"proposals": proposals}, checks)
         shape = self.options.chains, self.options.draws
         groups = alpha_chain(weighting, summaries, shape, self.fits.rng(Stage.ALPHA))
-        columns = {
+        columns: dict[str, list[Any]] = {
             "proposals": [summary.count for summary in summaries],
             "ess": [summary.ess for summary in summaries],
             "pareto_k": [summary.pareto_k for summary in summaries],

@@ -1,4 +1,4 @@
-"""The one run loop: fit what is unfitted, sample in rounds until the goal is met, read the trace."""
+"""The one run loop: fit, sample in rounds until the goal is met, and read the trace."""
 
 from collections.abc import Sequence
 from contextlib import suppress

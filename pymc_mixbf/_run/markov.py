@@ -109,10 +109,10 @@ class Chains:
             wanted = max(wanted, length * float(np.clip(ratio**2 - 1, 0.5, _MOST_GROWTH)))
         iterations = _SPARE * goal.seconds_left / self.pace
         tune = int(min(options.tune, iterations / 2))
-        draws = min(wanted, iterations - tune if timed else _MOST_DRAWS - length)
+        more = min(wanted, iterations - tune if timed else _MOST_DRAWS - length)
         return (
-            self._with_more(int(draws), tune, options)
-            if draws >= max(LEAST_DRAWS, 0.1 * length)
+            self._with_more(int(more), tune, options)
+            if more >= max(LEAST_DRAWS, 0.1 * length)
             else None
         )
 

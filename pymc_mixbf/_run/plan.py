@@ -1,5 +1,7 @@
 """How many proposals to draw. Work is counted in nominal seconds, so that runs repeat."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pymc_mixbf._records import AIMED_ERROR
@@ -14,6 +16,7 @@ USUAL_DRAWS = 4000  # over all chains, for which the figures below hold
 _EXACT_ERROR, _FREE_SECONDS = 1e-6, 0.5
 _BARGAINS = ((0.001, 1.5), (0.005, 0.8))
 _SOBOL_GAIN = 4.0  # in variance, that is usual from a pilot to a full run
+_SOBOL_RATE = 0.6  # the power of the number of points by which their error usually falls
 _MOST_SECONDS, _FLAGGED_SECONDS = 60.0, 3.0
 _CROWD = 16  # models, beyond which each gets less
 _LEAST, _MOST = 8, 1 << 22  # in each replicate
@@ -31,7 +34,7 @@ def _size_for_work(fit: Fit, seconds: float) -> float:
 def _floor(fit: Fit) -> float:
     """With fewer proposals, a replicate's mean is too skewed for its spread to be believed."""
     groups = min(4 * fit.component.group, _size_for_work(fit, _FLAGGED_SECONDS))
-    usual = min(USUAL_DRAWS / REPLICATES, _size_for_work(fit, _FREE_SECONDS))
+    usual = min(USUAL_DRAWS / REPLICATES, _size_for_work(fit, _FREE_SECONDS / 2))
     return max(_LEAST, fit.pilot.size, groups, usual)
 
 
@@ -41,19 +44,45 @@ def _needed(summary: RatioSummary, error: float) -> float:
     return max(_size_for_error(summary, error), believed if summary.ess < summary.count / 2 else 0)
 
 
-def usual_size(
-    fit: Fit, summary: RatioSummary, is_pilot: bool, rival: float, draws: int, models: int
-) -> int:
-    """The next round if there is no goal, or 0. `rival` is the largest error of the other models.
+def usual_sizes(rows: Sequence[tuple[Fit, RatioSummary, bool]], draws: int) -> list[int]:
+    """The next round if there is no goal, from each fit, its ratios and whether they are its pilot.
 
-    `draws`, over all chains, scales the work. Little goes to a model that is flagged anyway.
+    `draws`, over all chains, scales the work.
     """
-    crowd, scale = min(1.0, np.sqrt(_CROWD / models)), draws / USUAL_DRAWS
-    free = min(_size_for_error(summary, _EXACT_ERROR), _size_for_work(fit, _FREE_SECONDS * crowd))
+    crowd, scale = min(1.0, np.sqrt(_CROWD / len(rows))), draws / USUAL_DRAWS
+    errors = np.array([summary.estimate.error for _, summary, _ in rows])
+    wanted = np.array([_cheap_size(fit, summary, crowd) for fit, summary, _ in rows])
+    growth = np.maximum(wanted / [summary.size for _, summary, _ in rows], 1)
+    hoped = np.minimum(errors / growth**_SOBOL_RATE, AIMED_ERROR)
+    sizes = []
+    for i, (fit, summary, is_pilot) in enumerate(rows):
+        # Precision far beyond that of every other model would show in no Bayes factor.
+        pointless = np.delete(hoped, i).min(initial=AIMED_ERROR) / 4 if len(rows) > 1 else 0.0
+        cheap = min(wanted[i], _size_for_error(summary, max(pointless, _EXACT_ERROR)))
+        rival = np.delete(errors, i).max(initial=0)
+        sizes.append(_usual_size(fit, summary, is_pilot, cheap, rival, crowd, scale))
+    return sizes
+
+
+def _cheap_size(fit: Fit, summary: RatioSummary, crowd: float) -> float:
+    size = min(_size_for_error(summary, _EXACT_ERROR), _size_for_work(fit, _FREE_SECONDS * crowd))
     for error, seconds in _BARGAINS:
-        size, most = _size_for_error(summary, error), _size_for_work(fit, seconds * crowd)
-        if size < _SOBOL_GAIN * most:
-            free = max(free, min(size, most))
+        needed, most = _size_for_error(summary, error), _size_for_work(fit, seconds * crowd)
+        if needed < _SOBOL_GAIN * most:
+            size = max(size, min(needed, most))
+    return size
+
+
+def _usual_size(
+    fit: Fit,
+    summary: RatioSummary,
+    is_pilot: bool,
+    free: float,
+    rival: float,
+    crowd: float,
+    scale: float,
+) -> int:
+    """`rival` is the largest error of the others. Little goes to a model that is flagged anyway."""
     aim = np.sqrt(2 * AIMED_ERROR**2 - min(rival, AIMED_ERROR) ** 2)
     most = _size_for_work(fit, crowd * (_FLAGGED_SECONDS if fit.is_hopeless else _MOST_SECONDS))
     needed = min(_needed(summary, aim), most)

@@ -46,7 +46,7 @@ def power_of_two(wanted: float, least: float, most: float) -> int:
 
 @cache
 def lattice(size: int, dimension: int) -> FloatArray:
-    """Korobov's lattice in the unit cube. Shifted at random, it suits smooth periodic integrands."""
+    """Korobov's lattice in the unit cube, which suits smooth periodic integrands."""
 
     def points(multiplier: int) -> FloatArray:
         generator = [pow(multiplier, power, size) for power in range(dimension)]

@@ -86,8 +86,8 @@ class RatioSummary:
     def resolution(self) -> float:
         """The error that replicates may all share, where the density has an edge.
 
-        Sobol points put nearly the same number beyond it each time. If one pair falls there in a few
-        replicates only, the ones that were run may all agree, and be off by about so much.
+        Sobol points put nearly the same number beyond it each time. If one pair falls there in a
+        few replicates only, the ones that were run may all agree, and be off by about so much.
         """
         return 4 / self.count if np.isneginf(self.first).mean() > _EDGE_SHARE else 0.0
 

@@ -29,7 +29,7 @@ class Blocks:
     ) -> "Blocks | None":
         """Near the point `x`. `block_of` is -1 outside them. None if a term reaches further."""
         moves, terms = nudging(target.terms, x, scale)
-        count = block_of.max() + 1
+        count = int(block_of.max()) + 1
         pattern, many = dependence(
             lambda marked: moves(marked[:, block_of] & (block_of >= 0)), terms, count, reach + 1
         )
@@ -56,8 +56,8 @@ class Blocks:
     ) -> bool:
         """Whether moving half of the blocks far leaves the others alone, and all add up.
 
-        A threshold may couple blocks far from `x`, and PyMC makes every element of a term impossible
-        if one has an invalid parameter.
+        A threshold may couple blocks far from `x`, and PyMC makes every element of a term
+        impossible if one has an invalid parameter.
         """
         moved = rng.random((2 * len(_DISTANCES), block_of.max() + 1)) < 0.5
         moved = np.pad(np.concatenate([moved, ~moved]), [(0, 0), (0, 1)])

@@ -11,7 +11,7 @@ from pymc_mixbf._targets.model import ModelTarget
 
 _ENDLESS, _ENDLESS_SHARE = 1e50, 0.05  # no proper posterior has so many points so far out
 _UNDEFINED_SHARE = 0.02  # fewer NaNs may be overflow in the proposal's far tails
-_NEGLIGIBLE = 20.0  # log density below the posterior's typical one
+_NEGLIGIBLE = 10.0  # log density below the typical one, beyond which under 1e-4 of the mass lies
 _STILL_FLAT = 2.0  # change in log density, over a fifth of the way back from an extreme point
 _HALVINGS = 16
 

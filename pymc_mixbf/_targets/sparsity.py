@@ -1,4 +1,4 @@
-"""Which outputs of a function depend on which inputs, from far fewer calls than there are inputs."""
+"""Which outputs of a function depend on which inputs, from few calls."""
 
 from collections.abc import Callable
 
@@ -30,7 +30,7 @@ def colouring(pattern: sparse.sparray) -> IntArray:
 def dependence(
     moves: Callable[[BoolArray], BoolArray], outputs: int, inputs: int, most: int
 ) -> tuple[sparse.csr_array, BoolArray]:
-    """The pattern, by (output, input), and the outputs left out of it for having over `most` inputs.
+    """The pattern by (output, input), and the outputs left out for having over `most` inputs.
 
     `moves` takes rows that each mark some inputs, and says which outputs changing them changes.
     Groups of inputs are split level by level, and those that share no output are probed together.

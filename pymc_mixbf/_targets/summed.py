@@ -212,7 +212,7 @@ def _scopes(
     corners[:, whole.discrete] = window.low, window.high
     x = np.concatenate([x, corners])
     base, z = whole.terms(x), x[:, whole.discrete]
-    others = window.low, window.high, rng.integers(window.low, window.high + 1, z.shape)
+    others = window.low, window.high, np.floor(rng.uniform(window.low, window.high + 1, z.shape))
 
     def moved_by(marked: BoolArray) -> BoolArray:
         points = np.repeat(x[None], len(others), axis=0)

@@ -49,7 +49,8 @@ class Nuts:
     def __call__(
         self, index: int, tune: int, draws: int, rng: np.random.Generator, tick: Tick
     ) -> Chain:
-        size, function, done = len(self.start(index, rng)), self.logp_and_gradient, []
+        size, function = len(self.start(index, rng)), self.logp_and_gradient
+        done: list[None] = []
 
         def logp(position: FloatArray) -> tuple[float, FloatArray]:
             with np.errstate(all="ignore"):

@@ -28,7 +28,7 @@ class Fixed(Kind):
     def applies(self, known):
         return True
 
-    def could_beat(self, known, best, loss):
+    def could_beat(self, known, best):
         return True
 
     def fitting_cost(self, known):

@@ -126,7 +126,7 @@ class Late(Mixture):
 
     cuts = 1
 
-    def could_beat(self, known, best, loss):
+    def could_beat(self, known, best):
         return True
 
     def fit(self, known):

@@ -1,4 +1,4 @@
-"""Models whose latent variables have each kind of structure, on simulated data, with exact evidence.
+"""Latent variables with each kind of structure, on simulated data, with the exact evidence.
 
 Each function returns ``(model, log marginal likelihood)``; the model is a function of nothing. The
 arguments set the size, which benchmarks raise. No calculation here shares code with the package.
@@ -31,7 +31,7 @@ def _normal_evidence(y, covariance, noise):
 
 
 def correlated_slopes(groups=40, each=6):
-    """Blocks of two: an intercept and a slope for each group, with an LKJ prior on their correlation."""
+    """Blocks of two: an intercept and a slope for each group, which are correlated."""
     rng = np.random.default_rng(0)
     x, group = np.tile(np.linspace(-1, 1, each), groups), np.repeat(np.arange(groups), each)
     effects = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], groups)[group]

@@ -65,7 +65,7 @@ _NANOSECONDS = {
 
 
 def scalar_kernel(op: Any, inputs: int, size: int = 1) -> tuple[Kernel, float]:
-    """An array function for the scalar `op` on `size` elements a point, and nanoseconds for each."""
+    """An array function for `op` on `size` elements a point, and nanoseconds for each."""
     name = type(op).__name__
     if name in _VECTORISED and size >= _LONG:
         return vectorised.on_arrays(getattr(vectorised, name.lower())), _NANOSECONDS[name] / 2.5

@@ -30,8 +30,8 @@ class BatchFunction:
     are read now, and `fixed` gives values to further inputs. Random variables are drawn afresh for
     each point. Invalid parameters of a distribution give -inf or NaN at their own point alone.
 
-    The inputs at the positions `held` are the same throughout a batch, and what depends on them alone
-    is computed once.
+    The inputs at the positions `held` are the same throughout a batch, and what depends on them
+    alone is computed once.
     """
 
     def __init__(

@@ -1,7 +1,7 @@
 """Exponentials and logs in a form that Numba turns into vector instructions.
 
-They are most of the cost of a large regression, and NumPy takes them one number at a time unless the
-processor has AVX-512. These agree with NumPy's to a few units in the last place.
+They are most of the cost of a large regression, and NumPy takes them one number at a time unless
+the processor has AVX-512. These agree with NumPy's to a few units in the last place.
 """
 
 import math
@@ -54,7 +54,7 @@ def _fused(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 @_inline
 def _series(coefficients: Any, x: float) -> float:
-    """An even number of coefficients, the highest first, in two halves that can run side by side."""
+    """An even number of coefficients, highest first, in two halves that run side by side."""
     odd, even, square = coefficients[0], coefficients[1], x * x
     for i in range(2, len(coefficients), 2):
         odd, even = _fused(odd, square, coefficients[i]), _fused(even, square, coefficients[i + 1])
@@ -133,7 +133,7 @@ def softplus(x: FloatArray, out: FloatArray) -> None:
 def on_arrays(function: Callable[[FloatArray, FloatArray], None]) -> Callable[[Any], FloatArray]:
     def apply(x: Any) -> FloatArray:
         out = np.empty(x.shape)
-        function(np.require(x, float, "CW").reshape(-1), out.reshape(-1))
+        function(np.require(x, float, ["C", "W"]).reshape(-1), out.reshape(-1))
         return out
 
     return apply

@@ -24,7 +24,7 @@ _ENTRY_SECONDS = 3e-8  # of building, summing and eliminating one entry of one t
 
 @dataclass(frozen=True)
 class ForwardGrid(Integrator):
-    """For a tail with bandwidth 1, and no head. Each of the `links` ends at one of its positions."""
+    """For a tail of bandwidth 1, and no head. One of the `links` ends at each position."""
 
     links: Blocks
     nodes: int

@@ -72,10 +72,11 @@ class Joint(Integrator):
 
 @dataclass(frozen=True)
 class Blockwise(Integrator):
-    """Each block of the tail by its own quadrature, so that their variances add and do not multiply.
+    """Each block by its own quadrature, so that their variances add and do not multiply.
 
-    The nodes are a lattice, shifted at random for each block, and so the rule is unbiased. A logistic
-    map makes the integrand smooth and periodic, and then its error falls faster than any power.
+    The nodes are a lattice, shifted at random for each block, and so the rule is unbiased. A
+    logistic map makes the integrand smooth and periodic, and then its error falls faster than any
+    power.
     """
 
     blocks: Blocks
@@ -156,10 +157,10 @@ def sum_blocks(
 
 @dataclass(frozen=True)
 class Annealed(Integrator):
-    """Annealed importance sampling from the normal approximation, for a long chain of latent values.
+    """Annealed importance sampling from the normal approximation, for many coupled values.
 
-    The moves follow the standard normal exactly and are kicked by what it leaves out, so their length
-    does not fall with the dimension.
+    The moves follow the standard normal exactly and are kicked by what it leaves out, so their
+    length does not fall with the dimension.
     """
 
     steps: int

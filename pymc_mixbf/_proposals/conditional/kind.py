@@ -42,7 +42,7 @@ class Conditional(Kind):
     def applies(self, known: Exploration) -> bool:
         return has_gradient(known) and known.target.dimension > 1
 
-    def could_beat(self, known: Exploration, best: Sample, loss: float) -> bool:
+    def could_beat(self, known: Exploration, best: Sample) -> bool:
         return best.efficiency < GOOD
 
     def fitting_cost(self, known: Exploration) -> float:

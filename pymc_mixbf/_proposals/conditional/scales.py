@@ -1,4 +1,4 @@
-"""Find the coordinates along which the curvature of the others changes: in a hierarchy, its scales."""
+"""Find the coordinates along which the others' curvature changes: a hierarchy's scales."""
 
 from collections.abc import Iterator
 

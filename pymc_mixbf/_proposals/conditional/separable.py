@@ -1,8 +1,8 @@
 """A proposal for independent blocks that are far from normal, as under a horseshoe or a spike.
 
-Each block has one awkward coordinate: its own scale, or the only one that it has. That is integrated
-on a lattice, under a mixture of logistic densities learned for the block. Given it, the block's other
-coordinates have a Laplace approximation.
+Each block has one awkward coordinate: its own scale, or the only one that it has. That is
+integrated on a lattice, under a mixture of logistic densities learned for the block. Given it, the
+block's other coordinates have a Laplace approximation.
 """
 
 from dataclasses import dataclass, replace
@@ -86,7 +86,7 @@ class ByBlock:
             v = rng.standard_normal((len(normals), 1, len(tail)))
             x = self.laplace.solver.place(normals, v).reshape(x.shape)
             each = np.log(normals.band[..., 0]) - (v[:, 0] ** 2 + np.log(2 * np.pi)) / 2
-            np.add.at(log_density, (..., self.block_of[tail]), each.reshape(*x.shape[:2], -1))
+            np.add.at(log_density.T, self.block_of[tail], each.reshape(*x.shape[:2], -1).T)
         return x, self.blocks.logp(self.target, x), log_density
 
     def _shift(self, count: int, rng: np.random.Generator) -> FloatArray:
@@ -146,7 +146,7 @@ class Separable(Kind):
     def _suits(self, awkward: BoolArray, block_of: IntArray) -> bool:
         return bool((awkward == (block_of >= 0)).all())
 
-    def could_beat(self, known: Exploration, best: Sample, loss: float) -> bool:
+    def could_beat(self, known: Exploration, best: Sample) -> bool:
         return best.efficiency < GOOD
 
     def fitting_cost(self, known: Exploration) -> float:

@@ -91,7 +91,7 @@ class Exploration:
                     np.argsort(-self.guide.excess(loose, self.rng))[: self._chain_count // 4]
                 ]
                 starts = np.concatenate([loose, self.guide.resampled(_MOST_CHAINS, self.rng)])
-            self.chains = self._run(starts, self._chain_count, shape, 1 + discrete.any())
+            self.chains = self._run(starts, self._chain_count, shape, 1 + bool(discrete.any()))
         return self.chains
 
     def longer_pilot(self) -> PilotChains:

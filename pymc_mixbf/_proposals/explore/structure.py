@@ -22,7 +22,7 @@ def newton_seconds(head: int, tail: int, width: int, colours: int, gradient_cost
 
 
 def _tails(pattern: sparse.csr_array, allowed: BoolArray, degree: IntArray) -> Iterator[IntArray]:
-    """Coordinates with no neighbour among them; and those below each jump in the number of neighbours."""
+    """Coordinates that are not neighbours; and those below each jump in `degree`."""
     if not allowed.any():
         return
     available, apart = allowed.copy(), []
@@ -58,7 +58,7 @@ class Structure:
         """The cheapest for the `free` coordinates. Those with the most neighbours form the head."""
         best = cls.dense(np.flatnonzero(free))
         for tail in _tails(pattern, free & ~dense, pattern @ free.astype(int)):
-            least = newton_seconds(free.sum() - len(tail), len(tail), 0, 1, gradient_cost)
+            least = newton_seconds(int(free.sum()) - len(tail), len(tail), 0, 1, gradient_cost)
             if least < best.seconds(gradient_cost):
                 option = cls.with_tail(pattern, free, tail)
                 best = min(best, option, key=lambda structure: structure.seconds(gradient_cost))

@@ -99,10 +99,10 @@ def fit_by_values(
             if effective > 30 + 15 * d and achieved > 0.75 - 0.08 * settled:
                 break
         elif logp[-size:].max() < logp.max() - _SETBACK - d:  # the last step went astray
-            highest = x[np.argsort(-logp)[: min(possible, 2 * d + 1)]]
-            spread = np.sqrt(np.square(highest - highest[0]).mean(axis=0))
+            best = x[np.argsort(-logp)[: min(possible, 2 * d + 1)]]
+            spread = np.sqrt(np.square(best - best[0]).mean(axis=0))
             spread = np.where(spread > 0, spread, mixture.main.shape.scale)
-            mixture = MapMixture.of([AffineMap.normal(highest[0], Shape.diagonal(spread))])
+            mixture = MapMixture.of([AffineMap.normal(best[0], Shape.diagonal(spread))])
         elif possible >= for_quadratic:
             # With all that are as high as posterior draws, or a start that is too narrow shrinks.
             typical = np.count_nonzero(logp > logp.max() - d / 2 - np.sqrt(2 * d))

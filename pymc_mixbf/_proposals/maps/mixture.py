@@ -70,7 +70,7 @@ class MapMixture:
         return replace(self, maps=tuple(mode.widened(factor) for mode in self.maps))
 
     def defended(self) -> "MapMixture":
-        """With a wide map over them all, which bounds the ratios in a tail that they have missed."""
+        """With a wide map over them all, which bounds the ratios in a tail that they miss."""
         d = len(self.main.centre)
         x = self.draw(power_of_two(50 * d, 512, 4096), [np.random.default_rng(0)])[0]
         wide = fit_affine(x, np.full(len(x), 1 / len(x)), None, self.main.shape)

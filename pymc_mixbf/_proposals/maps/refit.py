@@ -112,7 +112,7 @@ def with_best_tails(sample: Sample, rng: np.random.Generator) -> Mapped:
     variance = np.maximum(np.array(spreads) - 1, 1e-9)
     top = np.where(variance + 1 < 1.5 * min(spreads), tops, np.inf)
     bounded = int(np.argmax(top <= max(_HARMLESS_RATIO, 1.2 * top.min())))
-    # The worse the fit, the likelier a tail that these points missed, and the less a heavy one costs.
+    # The worse the fit, the likelier an unseen tail, and the less a heavy one costs.
     affordable = int(np.flatnonzero(variance <= _TAIL_PRICE * variance.min())[-1])
     mixture = mixture.with_tails(_TAILS[max(bounded, affordable)])
     defend = variance.min() > POOR_FIT and target.dimension <= FEW_DIMENSIONS

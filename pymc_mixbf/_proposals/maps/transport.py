@@ -1,8 +1,8 @@
 """A model as a component of the aligned hypermodel: its density, pulled back to a standard normal.
 
-With several maps, each takes the part of the density that its normal approximation claims. The parts
-sum to one everywhere, so nothing is lost or counted twice. Every form here gives
-``log q(u) - log Normal(u)``, where `q` integrates to the marginal likelihood.
+With several maps, each takes the part of the density that its normal approximation claims. The
+parts sum to one everywhere, so nothing is lost or counted twice. Every form here gives ``log q(u) -
+log Normal(u)``, where `q` integrates to the marginal likelihood.
 """
 
 from collections.abc import Callable
@@ -59,7 +59,7 @@ class Transport:
         return total + 0.5 * (pt.sum(u * u) + self.target.dimension * np.log(2 * np.pi))
 
     def averaged(self, u: FloatArray, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
-        """For rows `u`: one of the points that u and -u map to, and the mean of their log ratios."""
+        """For rows `u`: one of the points that u and -u map to, and their log mean ratio."""
         chosen, total = np.empty(u.shape), np.full(len(u), -np.inf)
         for k, mode in enumerate(self.mixture.maps):
             for sign in (1, -1):
@@ -100,7 +100,8 @@ class Transport:
 
 def _term(density: Any, matrices: Any, log_det: float, u: FloatArray, row: FloatArray) -> None:
     try:
-        _pull_back(u, *matrices, log_det, density(_push(u, *matrices))[0], row)
+        table, axes, stretch = matrices
+        _pull_back(u, table, axes, stretch, log_det, density(_push(u, *matrices))[0], row)
     except (ValueError, ArithmeticError):  # as from a matrix that is singular
         row[0] = np.nan
 
