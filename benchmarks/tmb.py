@@ -43,7 +43,7 @@ def main() -> None:
             continue
         value, compiling, seconds = tmb(name, models[name])
         print(
-            f"  TMB: off by {value - truth[name]:.3f} in {seconds:.2f} s; compiling {compiling:.0f} s"
+            f"  TMB: off by {value - truth[name]:.3f} in {seconds:.2f} s, compiling {compiling:.0f}"
         )
 
 
