@@ -5,7 +5,8 @@
 Each side runs each pair in a process of its own. Ours runs twice: with empty compile caches, and
 again with another seed. The peer compiles once before it is timed, and is stopped at a limit. Runs
 are kept, so delete benchmarks/results/real-* after a change. `--data` names a folder with the three
-tables that corpus/README.md lists; without it those pairs are reported as not run.
+tables that corpus/README.md lists; without it those pairs are reported as not run. The peer
+cannot run `black_box`, which has no gradient.
 """
 
 import argparse
@@ -75,7 +76,7 @@ def main() -> None:
     for name in args.only:
         for side in ("ours", "peer"):
             path = RESULTS / f"real-{side}-{name}.json"
-            if side in args.sides and not path.exists():
+            if side in args.sides and not path.exists() and (side, name) != ("peer", "black_box"):
                 with tempfile.TemporaryDirectory() as caches:
                     empty = {
                         "PYTENSOR_FLAGS": f"base_compiledir={caches}",

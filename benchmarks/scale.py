@@ -1,8 +1,9 @@
 """Time and peak memory of large comparisons, and of ones a tenth of their size.
 
-python -m benchmarks.scale
+python -m benchmarks.scale [--cores 1] [--only steps ...]
 """
 
+import argparse
 import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -14,21 +15,29 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_mixbf as mbf
+from tests.reference.catalogue import problem
 
 
 def groups(size):
-    """A centred Poisson mixed model against one rate, with four counts in each group."""
-    rng, group = np.random.default_rng(0), np.repeat(np.arange(size), 4)
-    y = rng.poisson(np.exp(rng.normal(0.7, 0.5, size))[group])
+    """Three binary trials in each."""
+    return problem("few_trials", groups=size)[0]
 
-    def pooled(_):
-        pm.Poisson("y", pt.exp(pm.Normal("mean", 0, 2)), observed=y)
 
-    def mixed(_):
-        level = pm.Normal("level", pm.Normal("mean", 0, 2), pm.HalfNormal("sd"), shape=size)
-        pm.Poisson("y", pt.exp(level)[group], observed=y)
+def steps(size):
+    return problem("stochastic_volatility", length=size)[0]
 
-    return [pooled, mixed]
+
+def trials(size):
+    """A logistic model of people crossed with 20 items, against chance."""
+    rng, (person, item) = np.random.default_rng(0), np.divmod(np.arange(size), 20)
+    y = rng.logistic(size=size) < rng.normal(size=size // 20)[person] + rng.normal(size=20)[item]
+
+    def crossed(_):
+        people = pm.HalfNormal("sd_person", 2) * pm.Normal("person", shape=size // 20)
+        items = pm.HalfNormal("sd_item", 2) * pm.Normal("item", shape=20)
+        pm.Bernoulli("y", logit_p=pm.Normal("mean") + people[person] + items[item], observed=y)
+
+    return {"crossed": crossed, "chance": lambda _: -size * np.log(2)}
 
 
 def rows(size):
@@ -65,21 +74,28 @@ def models(size):
     return {str(np.flatnonzero(used)): linear(used) for used in subsets}
 
 
-def measure(case, size):
+SIZES = {steps: 5000, trials: 20_000, groups: 10_000, rows: 1_000_000, models: 64}
+
+
+def measure(case, size, cores):
     declared, started = case(size), time.perf_counter()
-    result = mbf.compare(declared, random_seed=1, progressbar=False)
+    result = mbf.compare(declared, random_seed=1, cores=cores, progressbar=False)
     seconds, error = time.perf_counter() - started, result.matrix(errors=True).to_numpy().max()
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    figures = f"{seconds:.1f} | {megabytes:.0f} | {error:.1g} | {result.reliable}"
+    figures = f"{seconds:.1f} | {megabytes:.0f} | {error:.2g} | {result.reliable}"
     return f"| {size:,} {case.__name__} | {figures} |"
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cores", type=int, default=1)
+    parser.add_argument("--only", nargs="*", default=[case.__name__ for case in SIZES])
+    args = parser.parse_args()
     print("| Size | Seconds | Peak MiB | Largest MCSE | Reliable |\n|---|---|---|---|---|")
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        for case, size in [(groups, 1000), (rows, 100_000), (models, 64)]:
-            for tried in (size // 10, size):
-                print(pool.submit(measure, case, tried).result(), flush=True)
+        for case, size in SIZES.items():
+            for tried in (size // 10, size) * (case.__name__ in args.only):
+                print(pool.submit(measure, case, tried, args.cores).result(), flush=True)
 
 
 if __name__ == "__main__":
