@@ -77,7 +77,7 @@ class Alignment:
         check_indices(self._name, whole, bulk)
         if not whole.density.check(_test_points(whole, bulk, proposed)):
             return False
-        warnings = (*component.warnings, *density_warnings(whole, proposed, bulk[0]))
+        warnings = (*component.warnings, *density_warnings(whole, proposed, bulk))
         self.component = AlignedModel(
             self._name, whole, trial, component.kernel, warnings, component.tried
         )

@@ -10,6 +10,7 @@ from pymc_mixbf._errors import ModelError
 from pymc_mixbf._proposals.explore.hamiltonian import Kernel
 from pymc_mixbf._proposals.maps.affine import Shape, fit_affine
 from pymc_mixbf._proposals.maps.mixture import MapMixture
+from pymc_mixbf._proposals.maps.refit import FEW_DIMENSIONS, grown, mixture_of, refined
 from pymc_mixbf._proposals.maps.transport import Transport
 from pymc_mixbf._proposals.proposal import Proposal, Sample
 from pymc_mixbf._records import Estimate, FloatArray, Groups
@@ -133,7 +134,7 @@ class AlignedModel:
 
     @cached_property
     def transport(self) -> Transport:
-        """Smooth maps, for the samplers that need them. Other kinds of proposal get one map."""
+        """Smooth maps, for the samplers that need them. Other kinds of proposal get their own."""
         if self.target.discrete.any() or not self.target.smooth:
             raise ModelError(
                 f"Model {self.name!r} has discrete variables with too many combinations to sum "
@@ -148,7 +149,10 @@ class AlignedModel:
                 x = self.proposal.sample(size, [rng]).resampled(size, rng)
                 score = np.nan_to_num(self.target.logp_and_gradient(x)[1], posinf=0, neginf=0)
                 guess = Shape.diagonal(np.where(x.std(axis=0) > 0, x.std(axis=0), shape.scale))
-                mixture = MapMixture.of([fit_affine(x, np.full(size, 1 / size), score, guess)])
+                one = MapMixture.of([fit_affine(x, np.full(size, 1 / size), score, guess)])
+                # With one map, a chain visits a funnel's neck too seldom for its error to hold.
+                few = self.dimension <= FEW_DIMENSIONS
+                mixture = mixture_of(grown(refined(self.target, one, rng), rng)) if few else one
         kept = np.argsort(-mixture.shares)[:_MOST_TRANSPORT_MAPS]
         maps = tuple(mixture.maps[i] for i in kept)
         return Transport(

@@ -13,7 +13,8 @@ _ENDLESS, _ENDLESS_SHARE = 1e50, 0.05  # no proper posterior has so many points 
 _UNDEFINED_SHARE = 0.02  # fewer NaNs may be overflow in the proposal's far tails
 _NEGLIGIBLE = 10.0  # log density below the typical one, beyond which under 1e-4 of the mass lies
 _STILL_FLAT = 2.0  # change in log density, over a fifth of the way back from an extreme point
-_HALVINGS = 16
+_FAR = 4.0  # posterior standard deviations
+_HALVINGS, _LONGEST = 16, 2000.0  # a log or logit has overflowed long before that
 
 
 def check_indices(name: str, target: ModelTarget, x: FloatArray) -> None:
@@ -37,8 +38,8 @@ def check_indices(name: str, target: ModelTarget, x: FloatArray) -> None:
         ) from None
 
 
-def density_warnings(target: ModelTarget, x: FloatArray, typical: FloatArray) -> list[str]:
-    """From proposed points `x`, and one `typical` of the posterior."""
+def density_warnings(target: ModelTarget, x: FloatArray, bulk: FloatArray) -> list[str]:
+    """From proposed points `x`, and some posterior draws."""
     logp = target.density.raw_logp(x)
     # A whole number outside its prior's range is impossible, whatever the other terms make of it.
     whole, drawn = x[:, target.discrete], target.prior[:, target.discrete]
@@ -47,7 +48,7 @@ def density_warnings(target: ModelTarget, x: FloatArray, typical: FloatArray) ->
     return (
         _endless(target, possible)
         or _overflowing(target, possible)
-        or _infinite(target, typical)
+        or _infinite(target, bulk)
         or _undefined(logp[inside])
     )
 
@@ -78,21 +79,26 @@ def _undefined(logp: FloatArray) -> list[str]:
     ]
 
 
-def _infinite(target: ModelTarget, typical: FloatArray) -> list[str]:
+def _infinite(target: ModelTarget, bulk: FloatArray) -> list[str]:
     """+inf is harmless overflow only if the density has died out on the way there."""
     if not target.density.infinite:
         return []
     outer = np.array(target.density.infinite)
-    inner = np.tile(typical, (len(outer), 1))
+    # Only the coordinates that are far out move: the others may be at a mode, and hide the fall.
+    start = np.where(np.abs(outer - bulk.mean(axis=0)) > _FAR * bulk.std(axis=0), bulk[0], outer)
+    inner = start = np.where(np.isfinite(target.density.raw_logp(start))[:, None], start, bulk[0])
+    # A wild step of Newton's method is shortened, so that the halvings can resolve the edge.
+    length = np.abs(outer - start).max(axis=1, keepdims=True)
+    outer = np.where(length > _LONGEST, start + (outer - start) * _LONGEST / length, outer)
     for _ in range(_HALVINGS):
         middle = (inner + outer) / 2
         middle[:, target.discrete] = np.round(middle[:, target.discrete])
         finite = np.isfinite(target.density.raw_logp(middle))[:, None]
         inner, outer = np.where(finite, middle, inner), np.where(finite, outer, middle)
     at_edge = np.isposinf(target.density.raw_logp(outer))
-    way = typical + np.linspace(0, 1, _HALVINGS)[:, None, None] * (inner[at_edge] - typical)
+    way = (start + np.linspace(0, 1, _HALVINGS)[:, None, None] * (inner - start))[:, at_edge]
     way[..., target.discrete] = np.round(way[..., target.discrete])
-    logp = target.logp(way.reshape(-1, len(typical))).reshape(way.shape[:2])
+    logp = target.logp(way.reshape(-1, outer.shape[1])).reshape(way.shape[:2])
     if not (logp.min(axis=0) > logp[0] - _NEGLIGIBLE).any():
         return []
     return [
