@@ -97,7 +97,7 @@ def test_a_model_never_visited_gives_a_bound():
     assert not result.reliable
     assert 5 < result.log_bf("near", "far") < 400 / 2.02
     assert np.isnan(result.mcse("near", "far"))
-    assert "B >" in repr(result)
+    assert "is more than" in repr(result)
 
 
 def test_nuts_gives_discrete_variables_to_pymcs_steps():
