@@ -218,7 +218,7 @@ def _scopes(
         points = np.repeat(x[None], len(others), axis=0)
         points[..., whole.discrete] = [np.where(marked, other, z) for other in others]
         terms = whole.terms(points.reshape(-1, x.shape[1])).reshape(len(others), *base.shape)
-        return ~np.isclose(terms, base, rtol=1e-12, atol=1e-10).all(axis=(0, 1))
+        return ~np.asarray(np.isclose(terms, base, rtol=1e-12, atol=1e-10).all(axis=(0, 1)))
 
     def moves(rows: BoolArray) -> BoolArray:
         return np.array([moved_by(marked) for marked in rows])

@@ -14,7 +14,7 @@ def cholesky(band: FloatArray, least: FloatArray) -> tuple[FloatArray, BoolArray
     """Lower factors, with pivots below `least` raised; and which matrices needed none of that."""
     if band.shape[2] == 1:
         factor = np.sqrt(np.maximum(np.abs(band), least[..., None]))
-        return factor, (band[..., 0] > least).all(axis=1)
+        return factor, np.asarray((band[..., 0] > least).all(axis=1))
     factor, definite = band.copy(), np.ones(len(band), bool)
     _cholesky(factor, np.ascontiguousarray(least), definite)
     return factor, definite
