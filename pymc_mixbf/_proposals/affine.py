@@ -41,7 +41,7 @@ class ManyModes(Affine):
     def applies(self, known: Exploration) -> bool:
         if not has_gradient(known) or known.target.dimension > _MOST_DIMENSIONS:
             return False
-        return not known.searched or not known.search.is_settled
+        return not known.searched or not (known.search.is_settled or known.search.is_ridge)
 
     def fitting_cost(self, known: Exploration) -> float:
         return self.search_seconds if known.searched else super().fitting_cost(known)

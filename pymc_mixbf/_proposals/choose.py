@@ -10,6 +10,7 @@ from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.judge import Trial, Verdict
 from pymc_mixbf._proposals.kind import Kind
 from pymc_mixbf._proposals.mixture import LongerChains, Mixture, OneMap
+from pymc_mixbf._proposals.particles import Particles
 from pymc_mixbf._proposals.regression import Regression
 from pymc_mixbf._proposals.tempered import Tempered
 from pymc_mixbf._records import AIMED_ERROR
@@ -24,10 +25,14 @@ KINDS: tuple[Kind, ...] = (
     Separable(),
     ManyModes(),
     Mixture(),
+    Particles(),
     LongerChains(),
     Tempered(),
 )
 _FREE_SECONDS = 1.0  # nominal; what a small model may spend for precision beyond the aim
+# The second opinion gets this share of a run's nominal seconds, which are never below the least.
+_SURVEY_SHARE, _LEAST_RUN_SECONDS = 0.15, 0.6
+_SURVEY_PARTICLES = 512
 
 
 @dataclass(frozen=True)
@@ -58,14 +63,12 @@ class Attempt:
 class Choice:
     """The kinds tried so far. If `advance` is cut short, calling it again goes on from there."""
 
-    def __init__(
-        self,
-        known: Exploration,
-    ) -> None:
+    def __init__(self, known: Exploration) -> None:
         self.known, self._waiting = known, list(KINDS)
         self._trials: dict[str, Trial] = {}
         self._attempts: list[Attempt] = []
         self._passed: dict[str, str] = {}  # why a kind has no trial
+        self._spent, self._surveyed = 0.0, False  # nominal seconds of fitting
 
     @property
     def best(self) -> Attempt | None:
@@ -75,6 +78,17 @@ class Choice:
         while self._waiting:
             self._consider(self._waiting[0])
             self._waiting.pop(0)
+            best = self.best
+            if best and not self._surveyed and not (best.verdict.fault and self._waiting):
+                self._seek_second_opinion(best)
+
+    def _seek_second_opinion(self, best: Attempt) -> None:
+        if not self.known.surveys and not self.known.target.density.black_box:
+            sampling = min(best.loss / AIMED_ERROR**2, self._spent)
+            seconds = _LEAST_RUN_SECONDS + self._spent + sampling
+            self.known.survey(_SURVEY_PARTICLES, _SURVEY_SHARE * seconds)
+            self._judge()
+        self._surveyed = True
 
     def _consider(self, kind: Kind) -> None:
         best = self.best
@@ -87,11 +101,15 @@ class Choice:
             self._passed[kind.name] = "would not pay"
             return
         stage(f"Fitting ({kind.name})")
+        self._spent += kind.fitting_cost(self.known)
         if (fitted := kind.fit(self.known)) is None:
             self._passed[kind.name] = "found nothing to build on"
         else:
             self._trials[kind.name] = Trial(fitted, self.known)
-        # What was learned in fitting it may tell against the earlier ones.
+        self._judge()
+
+    def _judge(self) -> None:
+        """All the trials anew, since what has been learned may tell against the earlier ones."""
         trials = list(self._trials.values())
         self._attempts = [Attempt(name, t, t.verdict(trials)) for name, t in self._trials.items()]
 
@@ -105,4 +123,12 @@ class Choice:
             if attempt is best:
                 fate = f"{fate}, but chosen" if attempt.verdict.fault else "chosen"
             outcomes[attempt.kind] = f"efficiency {attempt.trial.sample.efficiency:.2f}, {fate}"
-        return "; ".join(f"{k.name}: {outcomes[k.name]}" for k in KINDS if k.name in outcomes)
+        fates = [f"{k.name}: {outcomes[k.name]}" for k in KINDS if k.name in outcomes]
+        return "; ".join([*fates, f"from the prior: {self._second_opinion}"])
+
+    @property
+    def _second_opinion(self) -> str:
+        if self.best is None or not self.known.surveys:
+            return "too costly" if self._surveyed else "not tried"
+        gap = self.known.surveys[-1].log_mass - self.best.trial.sample.log_marginal
+        return f"log evidence {gap:+.2f}, {self.best.trial.unreached.mass:.0%} unreached"

@@ -7,13 +7,14 @@ import numpy as np
 
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.explore.hamiltonian import PilotChains
+from pymc_mixbf._proposals.explore.search import RIDGE
+from pymc_mixbf._proposals.explore.survey import Survey
 from pymc_mixbf._proposals.kind import Fitted
-from pymc_mixbf._proposals.proposal import Sample
-from pymc_mixbf._records import BoolArray, FloatArray
+from pymc_mixbf._proposals.proposal import BEYOND_REACH, Sample
+from pymc_mixbf._records import AIMED_ERROR, BoolArray, FloatArray
 from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._stats.summary import RatioSummary
 
-BEYOND_REACH = 5.0  # log of posterior over proposal density: such a point is hardly ever proposed
 _REPLICATES = 8
 _TRIAL_SECONDS = 0.04  # nominal
 _LEAST_EFFICIENCY = 0.03  # below it, a small trial has seen too little to give a variance
@@ -22,11 +23,17 @@ _MOST_APART = 4.0  # standard errors, between the estimates of two proposals
 _LEEWAY = 3.0  # in log density
 _SLOW_DIMENSIONS = 100  # in more, pilot chains are too short to settle
 _LEAST_MODE_MASS = 1e-3
+_UNSEEN = 7.0  # an excess so large that a whole run would propose few such points, or none
+_FEWEST_STRAYS = 3  # particles; fewer may be chance
 
 _BEYOND = (
     "some Markov chains or climbs settled where the proposals do not reach, so part of the "
     "posterior may be missing. It may have several modes or a funnel: remove symmetries, "
     "reparametrise, or narrow the priors."
+)
+_SURVEYED = (
+    "tempering from the prior found about {:.1g} times as much mass again where the proposals do "
+    "not reach, so its evidence is understated. Reparametrise it, or narrow the priors."
 )
 _LOWER = (
     "a proposal of another kind found more mass than the one in use, so part of the posterior may "
@@ -50,6 +57,24 @@ def chain_excess(sample: Sample, chains: PilotChains, rng: np.random.Generator) 
     return sample.excess(x.reshape(-1, x.shape[2]), rng).reshape(x.shape[:2])
 
 
+@dataclass(frozen=True)
+class Unreached:
+    """What a survey finds that a proposal lacks."""
+
+    mass: float  # relative to the proposal's estimate
+    particles: int
+    variance: float  # that ratios too large for a trial to see would add
+
+    @classmethod
+    def of(cls, sample: Sample, survey: Survey, rng: np.random.Generator) -> "Unreached":
+        affordable = _TRIAL_SECONDS / (sample.proposal.cost * sample.proposal.group)
+        excess = sample.excess(survey.x[: max(32, int(affordable * len(survey.x) / 256))], rng)
+        each = np.exp(min(survey.log_mass - sample.log_marginal, 50)) / len(excess)
+        rare = np.exp(np.minimum(excess[excess > BEYOND_REACH], _UNSEEN))
+        count = int((excess > _UNSEEN).sum())
+        return cls(each * count, count, each * rare.sum())
+
+
 class Trial:
     """A fresh sample of a fitted proposal, set against all that is known of the posterior."""
 
@@ -60,6 +85,15 @@ class Trial:
         self.sample = proposal.sample(size, known.rng.spawn(_REPLICATES))
         self.summary = RatioSummary.of(self.sample.log_ratio.reshape(_REPLICATES, size))
         self._judged: tuple[object, tuple[float, bool]] | None = None
+        self._unreached: list[Unreached] = []
+
+    @property
+    def unreached(self) -> Unreached:
+        """The most that any survey finds."""
+        for survey in self._known.surveys[len(self._unreached) :]:
+            self._unreached.append(Unreached.of(self.sample, survey, self._known.rng))
+        nothing = Unreached(0.0, 0, 0.0)
+        return max(self._unreached, key=lambda found: found.variance, default=nothing)
 
     def verdict(self, rivals: Sequence["Trial"]) -> Verdict:
         sample, estimate = self.sample, self.summary.estimate
@@ -68,17 +102,24 @@ class Trial:
         plain = max(1 / sample.efficiency - 1, 1e-12)
         seen, unreached = self._against_known()
         variance = max(estimate.error**2 * len(sample.x), plain / _MOST_SOBOL_GAIN)
-        variance += max(seen - plain - 1, 0.0)
+        error = min(AIMED_ERROR, np.sqrt(variance * sample.proposal.cost))  # after a second's work
+        missed = self.unreached
+        variance += max(seen - plain - 1, missed.variance)
         if self.fitted.warning:
             return Verdict(variance, "may miss modes", self.fitted.warning)
         if unreached:
-            return Verdict(variance, "misses mass", _BEYOND)
+            ridge = self._known.searched and self._known.search.is_ridge
+            return Verdict(variance, "misses mass", RIDGE if ridge else _BEYOND)
         for other in (rival.summary.estimate for rival in rivals):
             if (
                 other.value - estimate.value
                 > _MOST_APART * np.hypot(other.error, estimate.error) + 0.02
             ):
                 return Verdict(variance, "finds less mass", _LOWER)
+        if missed.mass > error / 2:
+            sure = missed.particles >= _FEWEST_STRAYS and missed.mass > 2 * error
+            warning = _SURVEYED.format(missed.mass) if sure else None
+            return Verdict(variance, "misses mass found from the prior", warning)
         uneven = sample.efficiency < _LEAST_EFFICIENCY or self.summary.is_heavy_tailed
         return Verdict(variance, "uneven ratios" if uneven else None, None)
 

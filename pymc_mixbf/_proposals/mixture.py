@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.explore.hamiltonian import PilotChains
-from pymc_mixbf._proposals.judge import BEYOND_REACH, chain_excess
+from pymc_mixbf._proposals.judge import chain_excess
 from pymc_mixbf._proposals.kind import GOOD, Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.maps.affine import AffineMap, fit_affine
 from pymc_mixbf._proposals.maps.mixture import MapMixture
@@ -18,7 +18,7 @@ from pymc_mixbf._proposals.maps.refit import (
     tried,
     with_best_tails,
 )
-from pymc_mixbf._proposals.proposal import Sample
+from pymc_mixbf._proposals.proposal import BEYOND_REACH, Sample
 from pymc_mixbf._records import FloatArray
 
 _FEW_MAPS = 8  # beyond these, a further map seldom pays for its cost
@@ -54,7 +54,8 @@ class Mixture(Kind):
         known.mapped_chains = self._chains(known)
         known.guide = sample = _from_chains(known, known.mapped_chains)
         several = known.searched and len(mixture_of(sample).maps) > 1 and known.search.modes
-        return Fitted(with_best_tails(sample, known.rng), known.search.warning if several else None)
+        warning = known.search.modes_warning if several else None
+        return Fitted(with_best_tails(sample, known.rng), warning)
 
 
 class OneMap(Mixture):

@@ -14,6 +14,7 @@ from pymc_mixbf._stats.ratios import efficiency, log_mean, normalised, resample
 from pymc_mixbf._targets.target import Target
 
 Generators = Sequence[np.random.Generator]
+BEYOND_REACH = 5.0  # log of posterior over proposal density: such a point is hardly ever proposed
 
 
 class Proposal(ABC):

@@ -18,7 +18,7 @@ from pymc_mixbf._proposals.maps.base import Base
 from pymc_mixbf._proposals.proposal import Generators, Proposal, Sample
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._stats.points import power_of_two
-from pymc_mixbf._stats.ratios import efficiency, log_mean, normalised, resample
+from pymc_mixbf._stats.ratios import efficiency, log_mean, next_power, normalised, resample
 from pymc_mixbf._targets.target import Derived, Target
 
 _STAGE_EFFICIENCY = 0.8  # of the first run's reweighting at each stage
@@ -127,13 +127,6 @@ class Tempering(Proposal):
         )
 
 
-def _next_power(gap: FloatArray, power: float) -> float:
-    step, wanted = 1 - power, _STAGE_EFFICIENCY * np.isfinite(gap).mean()
-    while step > 1e-12 and efficiency(step * gap) < wanted:
-        step *= 0.7
-    return power + step
-
-
 def first_run(
     target: Target, base: Base, kernel: Kernel, count: int, rng: np.random.Generator
 ) -> tuple[Tempering, FloatArray]:
@@ -141,14 +134,15 @@ def first_run(
     x, powers, kernels = base.draw(count, rng), [0.0], [kernel]
     while powers[-1] < 1:
         gap = _gap(target, base, x)
-        power = 1.0 if len(powers) == _MOST_STAGES else _next_power(gap, powers[-1])
+        last = len(powers) == _MOST_STAGES
+        power = 1.0 if last else next_power(gap, powers[-1], _STAGE_EFFICIENCY)
         x = x[resample(normalised((power - powers[-1]) * gap), count, rng)]
         for _ in range(2):
             x, acceptance = kernel.move(_Between(target, base, power), x, 1, rng)
             kernel = replace(
                 kernel, step=min(1.5, kernel.step * np.exp(1.5 * (acceptance - _ACCEPTANCE)))
             )
-        powers.append(min(power, 1.0) if power < 1 - 1e-12 else 1.0)
+        powers.append(power)
         kernels.append(kernel)
     return Tempering(target, base, np.array(powers), tuple(kernels), _PARTICLES), x
 
@@ -204,10 +198,10 @@ def _base(known: Exploration) -> tuple[Base, str | None]:
     target, chains = known.target, known.pilot()
     x, score = (a.reshape(-1, target.dimension) for a in (chains.x, chains.gradient))
     base = Base.fitted(x, None if target.discrete.any() else score, target.discrete)
+    mixture = known.guide.proposal.maps if known.guide else None
     if not known.searched or len(known.search.modes) < 2:
         return base, None
-    mixture = known.guide.proposal.maps if known.guide else None
-    if mixture is None or len(mixture.maps) < 2:
+    if mixture is None or (len(mixture.maps) < 2 and not known.search.is_ridge):
         mixture = known.search.mixture()
     normals = tuple((mode.centre, mode.shape) for mode in mixture.maps)
-    return Base(normals, mixture.shares, base.integers, base.discrete), known.search.warning
+    return Base(normals, mixture.shares, base.integers, base.discrete), known.search.modes_warning

@@ -18,6 +18,7 @@ _BARGAINS = ((0.001, 1.5), (0.005, 0.8))
 _SOBOL_GAIN = 4.0  # in variance, that is usual from a pilot to a full run
 _SOBOL_RATE = 0.6  # the power of the number of points by which their error usually falls
 _MOST_SECONDS, _FLAGGED_SECONDS = 60.0, 3.0
+_HOPELESS_K = 1.5  # the ratios of such a tail grow faster than their number
 _CROWD = 16  # models, beyond which each gets less
 _LEAST, _MOST = 8, 1 << 22  # in each replicate
 
@@ -84,7 +85,8 @@ def _usual_size(
 ) -> int:
     """`rival` is the largest error of the others. Little goes to a model that is flagged anyway."""
     aim = np.sqrt(2 * AIMED_ERROR**2 - min(rival, AIMED_ERROR) ** 2)
-    most = _size_for_work(fit, crowd * (_FLAGGED_SECONDS if fit.is_hopeless else _MOST_SECONDS))
+    hopeless = fit.is_hopeless or (summary.is_heavy_tailed and summary.pareto_k > _HOPELESS_K)
+    most = _size_for_work(fit, crowd * (_FLAGGED_SECONDS if hopeless else _MOST_SECONDS))
     needed = min(_needed(summary, aim), most)
     if is_pilot:  # which may overstate its error, and a later round can add to this one
         first = max(free, min(needed / 2, 8 * summary.size), _floor(fit))

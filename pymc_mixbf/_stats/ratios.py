@@ -6,6 +6,8 @@ import numpy as np
 
 from pymc_mixbf._records import FloatArray, IntArray
 
+_LEAST_STEP, _HALVINGS = 1e-16, 9  # which find a step in the power to within 7%
+
 
 def log_sum(values: FloatArray, axis: int | None = None) -> Any:
     """SciPy's logsumexp, several times faster for leaving out its signs and weights."""
@@ -41,6 +43,18 @@ def tempered(log_ratio: FloatArray, least: float) -> FloatArray:
     while power > 1e-12 and efficiency(power * log_ratio) < least:
         power *= 0.7
     return normalised(power * log_ratio)
+
+
+def next_power(gap: FloatArray, power: float, least: float) -> float:
+    """The furthest, up to 1, to which weighing by ``exp(gap)`` keeps an efficiency of `least`."""
+    step, least = 1 - power, least * np.isfinite(gap).mean()
+    if efficiency(step * gap) >= least:
+        return 1.0
+    low, high = np.log(_LEAST_STEP), np.log(step)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if efficiency(np.exp(middle) * gap) >= least else (low, middle)
+    return power + float(np.exp(low))
 
 
 def resample(weight: FloatArray, count: int, rng: np.random.Generator) -> IntArray:

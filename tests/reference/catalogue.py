@@ -1,6 +1,7 @@
 """Every problem with an exact answer, by name."""
 
 from tests.reference.awkward import AWKWARD
+from tests.reference.deceptive import DECEPTIVE
 from tests.reference.hierarchical import HIERARCHICAL
 from tests.reference.problems import PROBLEMS, TRUTH
 from tests.reference.structured import STRUCTURED
@@ -10,6 +11,7 @@ SETS = {
     "hierarchical": list(HIERARCHICAL),
     "awkward": list(AWKWARD),
     "structured": list(STRUCTURED),
+    "deceptive": list(DECEPTIVE),
 }
 
 
@@ -19,5 +21,5 @@ def problem(name, **size):
         return *PROBLEMS[name](), TRUTH[name]
     if name in HIERARCHICAL:
         return HIERARCHICAL[name]()
-    model, truth = (AWKWARD | STRUCTURED)[name](**size)
+    model, truth = (AWKWARD | STRUCTURED | DECEPTIVE)[name](**size)
     return {name: model, "constant": lambda _: -1.0}, None, {name: truth, "constant": -1.0}

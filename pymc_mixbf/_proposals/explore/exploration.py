@@ -16,8 +16,9 @@ from pymc_mixbf._proposals.explore.newton import Solver
 from pymc_mixbf._proposals.explore.search import Search
 from pymc_mixbf._proposals.explore.starts import starting_points
 from pymc_mixbf._proposals.explore.structure import Structure
+from pymc_mixbf._proposals.explore.survey import Survey
 from pymc_mixbf._proposals.maps.affine import Shape
-from pymc_mixbf._proposals.proposal import Sample
+from pymc_mixbf._proposals.proposal import BEYOND_REACH, Sample
 from pymc_mixbf._records import BoolArray, FloatArray
 from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._targets.sparsity import hessian_pattern
@@ -42,6 +43,7 @@ class Exploration:
         self.searched = False
         self.chains: PilotChains | None = None
         self.mapped_chains: PilotChains | None = None  # the last that maps were fitted to
+        self.surveys: list[Survey] = []
 
     @cached_property
     def search(self) -> Search:
@@ -78,6 +80,21 @@ class Exploration:
         cost = self._chain_count * PILOT_GRADIENTS * self.target.gradient_cost
         return cost if self.chains is None else 0.0
 
+    def survey(self, particles: int, seconds: float) -> Survey | None:
+        """See `Survey.run`. Every proposal is then judged against it."""
+        with aside("tempering from the prior"):
+            survey = Survey.run(self.target, self.prior, particles, seconds, self.rng)
+        self.surveys += filter(None, [survey])
+        return survey
+
+    def _strays(self, count: int) -> FloatArray:
+        """The surveys' particles that the affine maps serve worst, if they miss any."""
+        x = np.concatenate([self.starts[:0], *(survey.x for survey in self.surveys)])
+        if self.guide is None or not len(x):
+            return x[:count]
+        excess = self.guide.excess(x, self.rng)
+        return x[np.argsort(-excess)[: min(count, (excess > BEYOND_REACH).sum())]]
+
     def pilot(self) -> PilotChains:
         """Short Hamiltonian chains, which start where any affine maps are, and where they miss."""
         if self.chains is None:
@@ -91,12 +108,15 @@ class Exploration:
                     np.argsort(-self.guide.excess(loose, self.rng))[: self._chain_count // 4]
                 ]
                 starts = np.concatenate([loose, self.guide.resampled(_MOST_CHAINS, self.rng)])
+            starts = np.concatenate([self._strays(self._chain_count // 4), starts])
             self.chains = self._run(starts, self._chain_count, shape, 1 + bool(discrete.any()))
         return self.chains
 
     def longer_pilot(self) -> PilotChains:
         short = self.pilot()
-        self.chains = self._run(short.x[-1], max(16, short.x.shape[1]), short.kernel.shape, 4)
+        strays = self._strays(4)
+        starts, count = np.concatenate([strays, short.x[-1]]), max(16, short.x.shape[1])
+        self.chains = self._run(starts, count + len(strays), short.kernel.shape, 4)
         return self.chains
 
     def _run(self, starts: FloatArray, count: int, shape: Shape, effort: int) -> PilotChains:

@@ -17,15 +17,22 @@ _FIRST_SECONDS, _FIRST_STARTS = 0.15, 96  # nominal; a seventh of a small compar
 _TYPICAL_PASSES, _MOST_PASSES = 12, 40
 _WAYPOINTS = np.array([0.0, 0.13, 0.31, 0.5, 0.62, 0.85, 1.0])  # uneven, to miss periodic peaks
 _VALLEY = 0.3  # a dip in the log density that makes two modes distinct
+_BENT = 4.0  # the fall in log density a standard deviation to either side, where a normal's is 0.5
+_FEW_BENDS = 8  # so few bent modes are each a mode in its own right
 _UNSEEN_TO_STOP, _UNSEEN_TO_WARN = 0.002, 0.03  # shares of the mass
 _STARTS_PER_MODE = 12  # a mode with an average basin is then missed once in e^12 times
 _MOST_ELEMENTS = 4_000_000
+RIDGE = (
+    "its posterior lies along a thin curved ridge, which the proposals may not follow. The data "
+    "fix only a combination of its parameters: make that a parameter of its own."
+)
 
 
 @dataclass
 class Mode:
     normal: AffineMap
     log_mass: float  # by Laplace's approximation
+    is_bent: bool  # whether the density curves away from that approximation, as a ridge does
     hits: int = 1
     parent: "Mode | None" = None  # a mode with no valley between, as beside a kink
 
@@ -69,6 +76,12 @@ class Search:
         return float(mass @ [{1: 1.0, 2: 0.25, 3: 0.05}.get(mode.hits, 0.0) for mode in found])
 
     @property
+    def is_ridge(self) -> bool:
+        """Whether the climbs end at many places along a curved ridge, not at modes of their own."""
+        modes = self.modes
+        return len(modes) > _FEW_BENDS and 2 * sum(mode.is_bent for mode in modes) > len(modes)
+
+    @property
     def is_settled(self) -> bool:
         """Whether more starts are unlikely to find a mode that matters."""
         peaks = sum(mode.parent is None for mode in self._found)
@@ -80,11 +93,18 @@ class Search:
         mass = normalised(np.array([mode.log_mass for mode in self.modes]))
         if self._unseen < _UNSEEN_TO_WARN and mass[_MOST_MODES:].sum() < 1e-3:
             return None
+        if self.is_ridge:
+            return RIDGE
         return (
             f"its posterior has many modes ({self._distinct} found from {self._used} starts), and "
             "others that matter may have been missed. Remove symmetries, for instance with an "
             "ordered transform, or narrow the priors, or give an initval near the main mode."
         )
+
+    @property
+    def modes_warning(self) -> str | None:
+        """For a proposal that does not rest on the climbs alone, and so can follow a ridge."""
+        return None if self.is_ridge else self.warning
 
     def mixture(self) -> MapMixture:
         # A result that is flagged anyway is not worth the time that many maps take.
@@ -96,17 +116,21 @@ class Search:
         """Double the starts until the search is settled, or `seconds` (nominal) are spent."""
         most = max(self.first_starts, int(seconds / self._climb_cost))
         most = min(len(self._starts), _MOST_STARTS, most)
-        while self._used < most and (not self._used or not self.is_settled):
+        while self._used < most and not (self._used and (self.is_settled or self.is_ridge)):
             end = min(most, max(self.first_starts, 2 * self._used))
             while self._used < end:
                 last = min(end, self._used + max(1, _MOST_ELEMENTS // self._solver.elements))
                 self._climb(self._starts[self._used : last])
                 self._used = last
         if self._found and self._distinct <= 16 and self._climb_cost < 0.01:
-            known = len(self._found)
-            self._climb(self._unexplained())
-            for mode in self._found[known:]:
-                mode.hits += 3  # its start was no random draw, so it says nothing of further modes
+            self.follow(self._unexplained())
+
+    def follow(self, leads: FloatArray) -> None:
+        """Climb from points that were picked out, and so say nothing of how many modes are left."""
+        known = len(self._found)
+        self._climb(leads)
+        for mode in self._found[known:]:
+            mode.hits += 3
 
     def _climb(self, starts: FloatArray) -> None:
         normals = self._solver.start(starts, np.minimum(self._scale, 10.0))
@@ -127,7 +151,8 @@ class Search:
         while left.any():
             i = int(np.argmax(np.where(left, log_mass, -np.inf)))
             left[i] = False
-            claim(mode := Mode(self._as_map(normals[[i]]), log_mass[i]))
+            normal = self._as_map(normals[[i]])
+            claim(mode := Mode(normal, log_mass[i], self._is_bent(normal, logp[i])))
             mode.parent = self._joined(mode)
             if mode.parent is not None:
                 mode.parent.hits += mode.hits
@@ -140,6 +165,11 @@ class Search:
         origin = Normals(np.zeros((1, d)), normal.factor, normal.lean, normal.band)
         factor = self._solver.place(origin, np.eye(d)[None])[0].T
         return AffineMap.normal(normal.centre[0], Shape.from_factor(factor))
+
+    def _is_bent(self, normal: AffineMap, top: float) -> bool:
+        axis = normal.shape.times(normal.shape.axes[:, 0])
+        sides = self._solver.target.logp(normal.centre + np.outer([-1, 1], axis))
+        return bool(top - sides.max() > _BENT)
 
     def _joined(self, mode: Mode) -> Mode | None:
         """One of the nearest other modes that can be reached without going down."""
