@@ -1,9 +1,11 @@
 """The progress display: what is being done, and to which model."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
+from importlib import import_module
 
 from rich.console import Console
 from rich.progress import (
@@ -17,6 +19,26 @@ from rich.progress import (
 
 _display: ContextVar[Progress | None] = ContextVar("display", default=None)
 _row: ContextVar[tuple[Progress, TaskID, str] | None] = ContextVar("row", default=None)
+_REDRAW_SECONDS = 0.25  # each redrawing is a message to the browser
+
+
+class _InNotebook(Progress):
+    """Rows in one output that is redrawn. Rich's own display needs ipywidgets, or it warns."""
+
+    def start(self) -> None:
+        self._output = import_module("IPython.display").display(self, display_id=True)
+        self._over = threading.Event()
+        self._redrawing = threading.Thread(target=self._redraw, daemon=True)
+        self._redrawing.start()
+
+    def _redraw(self) -> None:
+        while not self._over.wait(_REDRAW_SECONDS):
+            self._output.update(self)
+
+    def stop(self) -> None:
+        self._over.set()
+        self._redrawing.join()
+        self._output.update({"text/plain": "", "text/html": ""}, raw=True)
 
 
 @contextmanager
@@ -30,7 +52,8 @@ def showing(progressbar: bool) -> Iterator[None]:
         TimeElapsedColumn(),
     )
     live = progressbar and (console.is_terminal or console.is_jupyter)
-    display = Progress(*columns, console=console, transient=True, disable=not live)
+    kind = _InNotebook if console.is_jupyter else Progress
+    display = kind(*columns, console=console, transient=True, disable=not live)
     token, row = _display.set(display if progressbar else None), _row.set(None)
     try:
         if live:
