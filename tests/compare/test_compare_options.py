@@ -10,6 +10,7 @@ from tests.reference.catalogue import problem
 QUIET = {"random_seed": 2, "progressbar": False}
 MODELS, DATA, TRUTH = problem("pines")
 EXACT = TRUTH["adjusted"] - TRUTH["density"]
+ROUNDING = 5e-8  # of the exact values
 
 
 def pines(**options):
@@ -23,21 +24,36 @@ def error_of(result):
     return error
 
 
+def assert_log_marginals(result, truth, largest_error):
+    for name, exact in truth.items():
+        value, error = result.summary().loc[name, ["log_marginal", "log_marginal_mcse"]]
+        assert error < largest_error
+        assert value == pytest.approx(exact, abs=4 * error + ROUNDING)
+
+
 @pytest.fixture(scope="module")
 def result():
     return pines()
 
 
+@pytest.fixture(scope="module")
+def loose():
+    return pines(target_mcse=0.01)
+
+
 @pytest.mark.parametrize("name", ["schools", "galaxies"])
 def test_one_seed_gives_one_answer_on_any_number_of_cores(name):
-    models, data, _ = problem(name)
+    models, data, truth = problem(name)
     one, three = (mbf.compare(models, data, cores=cores, **QUIET) for cores in (1, 3))
     assert one.log_marginal.equals(three.log_marginal)
     assert one.trace.posterior["alpha"].equals(three.trace.posterior["alpha"])
+    assert_log_marginals(one, truth, 0.002)
 
 
-def test_another_seed_gives_another_answer(result):
-    assert pines(random_seed=np.random.default_rng(0)).log_marginal.ne(result.log_marginal).all()
+def test_another_seed_gives_another_right_answer(result):
+    other = pines(random_seed=np.random.default_rng(0))
+    assert other.log_marginal.ne(result.log_marginal).all()
+    assert max(error_of(other), error_of(result)) < 0.001
 
 
 def test_the_trace_is_a_converged_chain_of_balanced_alpha(result):
@@ -74,8 +90,7 @@ def test_a_target_is_reached():
     assert "Reached target_mcse=2e-05" in result.notes[-1]
 
 
-def test_a_loose_target_saves_work(result):
-    loose = pines(target_mcse=0.01)
+def test_a_loose_target_saves_work(result, loose):
     assert error_of(loose) <= 0.01
     assert (loose.diagnostics["proposals"] < result.diagnostics["proposals"]).all()
 
@@ -94,8 +109,8 @@ def test_extending_keeps_the_work_done(result):
     assert result.log_marginal.equals(before)
 
 
-def test_extending_to_a_target():
-    assert error_of(pines(target_mcse=0.01).extend(target_mcse=1e-4, progressbar=False)) <= 1e-4
+def test_extending_to_a_target(loose):
+    assert error_of(loose.extend(target_mcse=1e-4, progressbar=False)) <= 1e-4 < error_of(loose)
 
 
 def test_a_posterior_has_the_exact_distribution():
@@ -105,12 +120,16 @@ def test_a_posterior_has_the_exact_distribution():
     def rate(_):
         pm.Poisson("y", pm.Gamma("rate", 2, 1), observed=4)
 
-    result = mbf.compare([count, rate], **QUIET)
+    result = mbf.compare([count, rate], chains=2, draws=2000, **QUIET)
+    truth = {"count": stats.poisson.logpmf(4, 3), "rate": stats.nbinom.logpmf(4, 2, 1 / 2)}
+    assert_log_marginals(result, truth, 0.002)
+    assert result.posterior("rate").posterior["rate"].shape == (2, 2000)
     draws = result.posterior("rate").posterior["rate"].to_numpy().ravel()
     assert stats.kstest(draws, stats.gamma(6, scale=1 / 2).cdf).pvalue > 1e-4
     unseen = result.posterior("count").posterior["n"].to_numpy() - 4
     assert unseen.dtype.kind == "i"
     assert unseen.mean() == pytest.approx(7, abs=4 * np.sqrt(7 / unseen.size))
+    assert unseen.var() == pytest.approx(7, abs=4 * np.sqrt((7 + 2 * 7**2) / unseen.size))
 
 
 @pytest.mark.parametrize(

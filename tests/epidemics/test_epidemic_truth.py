@@ -83,7 +83,10 @@ def test_abakaliki_matches_the_exact_filter():
 def test_example_3_matches_the_papers_table(times, end, theta, published):
     models = {"poisson": ep.PoissonProcess((1, theta)), "birth": ep.BirthProcess((1, theta))}
     result = mbf.compare(models, ep.Events(times, end), **QUIET)
-    assert result.bf("poisson", "birth") == pytest.approx(published, abs=0.001)
+    n, exposure = len(times), (len(times) + 1) * end - sum(times)
+    log_bf = (n + 1) * np.log((exposure + theta) / (end + theta)) - gammaln(n + 1)
+    assert np.exp(log_bf) == pytest.approx(published, abs=0.001)
+    assert_matches(result, {"poisson": log_bf, "birth": 0.0}, 0.001)
 
 
 def test_counts_in_uneven_intervals_match_quadrature():
@@ -158,6 +161,7 @@ def test_the_papers_sampler_takes_several_models_and_a_given_alpha_prior():
 
 
 def test_one_seed_gives_one_answer_on_any_number_of_cores():
-    models, events, _ = problem("outbreak_n2_m5")
+    models, events, truth = problem("outbreak_n2_m5")
     one, two = (mbf.compare(models, events, draws=20, **QUIET | {"cores": n}) for n in (1, 2))
     assert one.log_bf("gamma", "exponential") == two.log_bf("gamma", "exponential")
+    assert_matches(one, truth, 0.1)

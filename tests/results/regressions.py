@@ -45,6 +45,12 @@ def exact_mean(name):
     return dict(zip(COVARIATES[name], mean, strict=True))
 
 
+def exact_covariance(name):
+    """The posterior covariance of the coefficients."""
+    x = design(COVARIATES[name], DATA)
+    return np.linalg.inv(np.eye(x.shape[1]) + x.T @ x)
+
+
 def compared(data=DATA, **options):
     models = {name: regression(covariates, data) for name, covariates in COVARIATES.items()}
     return mbf.compare(models, random_seed=1, progressbar=False, **options)

@@ -1,5 +1,7 @@
 """What a user does with a real comparison, against closed forms."""
 
+import inspect
+import re
 import subprocess
 import sys
 
@@ -15,6 +17,7 @@ from results.regressions import (
     SAVED,
     compared,
     design,
+    exact_covariance,
     exact_log_marginal,
     exact_mean,
     regression,
@@ -23,6 +26,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 import pymc_mixbf as mbf
+from pymc_mixbf._compat import trace_groups
 
 FULL = "y ~ a + b"
 GROUPS = {c: [name for name, terms in COVARIATES.items() if c in terms] for c in "ab"}
@@ -47,21 +51,46 @@ def assert_mean(draws, exact, largest_error):
     assert float(draws.mean()) == pytest.approx(exact, abs=4 * error)
 
 
+def test_the_evidence_and_the_probabilities_are_exact(result):
+    assert_evidence(result)
+    prior = np.array([50, 1, 20, 1])
+    table = result.probabilities(prior).loc[list(COVARIATES)]
+    error = table["probability"] - softmax(LOG_MARGINAL + np.log(prior))
+    assert (table["mcse"] < 0.001).all()
+    assert (error.abs() <= 4 * table["mcse"] + 1e-9).all()
+
+
+def test_every_column_and_group_is_documented(result):
+    for member, names in [
+        (mbf.Comparison.summary, result.summary()),
+        (mbf.Comparison.inclusion, result.inclusion(GROUPS)),
+        (mbf.Comparison.diagnostics, result.diagnostics),
+        (mbf.Comparison.trace, trace_groups(result.trace)),
+    ]:
+        terms = re.findall(r"^(\w.*)\n    ", inspect.getdoc(member), re.MULTILINE)
+        assert set(names) <= {name for term in terms for name in term.split(", ")}
+
+
 def test_a_posterior_is_in_the_models_own_terms(result):
     trace = result.posterior(FULL)
     assert list(az.summary(trace, var_names=["coef"]).index) == ["coef[a]", "coef[b]"]
     assert trace.posterior["mean"].dims == ("chain", "draw", "row")
     assert trace.posterior["row"].to_numpy().tolist() == list(ROWS + 100)
-    for term, exact in exact_mean(FULL).items():
-        assert_mean(trace.posterior["coef"].sel(term=term), exact, 0.01)
+    variances = np.diag(exact_covariance(FULL))
+    for (term, exact), variance in zip(exact_mean(FULL).items(), variances, strict=True):
+        draws = trace.posterior["coef"].sel(term=term)
+        assert_mean(draws, exact, 0.01)
+        assert_mean((draws - exact) ** 2, variance, 0.005)
 
 
 def test_a_posterior_predicts(result):
     predicted = pm.sample_posterior_predictive(
         result.posterior(FULL), regression(["a", "b"]), random_seed=1, progressbar=False
     ).posterior_predictive["y"]
-    exact = design(["a", "b"], DATA) @ list(exact_mean(FULL).values())
-    assert_mean(predicted.sel(row=102), exact[2], 0.03)
+    x = design(["a", "b"], DATA)[2]
+    draws, exact = predicted.sel(row=102), x @ list(exact_mean(FULL).values())
+    assert_mean(draws, exact, 0.03)
+    assert_mean((draws - exact) ** 2, 1 + x @ exact_covariance(FULL) @ x, 0.04)
 
 
 def test_loo_matches_the_exact_leave_one_out_densities(result):
@@ -118,7 +147,12 @@ def test_one_model_gives_its_marginal_likelihood(tmp_path):
 @pytest.mark.parametrize("prior", [[1, 1, 1, 1], [50, 1, 20, 1]])
 def test_averaged_coefficients(result, prior):
     probability = softmax(LOG_MARGINAL + np.log(prior))
-    coef = result.averaged("coef", fill=0, prior=prior).posterior["coef"]
+    averaged = result.averaged("coef", fill=0, prior=prior)
+    coef, model = averaged.posterior["coef"], averaged.sample_stats["model"]
+    for name, share in zip(COVARIATES, probability, strict=True):
+        error = result.probabilities(prior).loc[name, "mcse"]
+        assert float((model == name).mean()) == pytest.approx(share, abs=4 * error + 1 / model.size)
+    assert (model.isin(GROUPS["a"]) == (coef.sel(term="a") != 0)).all()
     for term in "ab":
         exact = probability @ [exact_mean(name).get(term, 0) for name in COVARIATES]
         assert_mean(coef.sel(term=term), exact, 0.01)
