@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint notebooks install clean
+.PHONY: demo test lint notebooks docs install clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/pines.py
@@ -19,8 +19,14 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Runs the gallery, and compares what it prints with the stored outputs.
 notebooks: install
-	$(BIN)/jupyter-execute --timeout 600 examples/*.ipynb
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest tests/gallery.py $(ARGS)
+
+# The pages link to the README and the notebooks, so the site's source is the whole checkout.
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . build/site
+	@echo "Open build/site/index.html"
 
 install: $(VENV)/.installed-dev
 
@@ -35,10 +41,15 @@ $(VENV)/.created:
 
 $(VENV)/.installed: $(VENV)/.created pyproject.toml
 	@echo "Installing PyMC into $(VENV). This takes a few minutes, once."
-	$(INSTALL) --editable .
+	$(INSTALL) --editable '.[plot]'
 	@touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.created pyproject.toml
 	@echo "Installing PyMC and the test tools into $(VENV). This takes a few minutes, once."
 	$(INSTALL) --editable '.[dev]'
 	@touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: $(VENV)/.created pyproject.toml
+	@echo "Installing PyMC and Sphinx into $(VENV). This takes a few minutes, once."
+	$(INSTALL) --editable '.[docs]'
+	@touch $@

@@ -87,10 +87,11 @@ def missing_data(
     prior
         The missing-data prior: an unnamed distribution such as ``pm.Exponential.dist(1)``, in
         force only while a model without these data is current. It affects mixing, never the Bayes
-        factor. ``None`` learns it from a pilot run.
+        factor, and sets no bounds. ``None`` learns it from a pilot run.
     lower, upper
         Inclusive bounds, which may be arrays or depend on other variables. Without them, plain
-        fixed bounds, such as those of `pm.logp` of an exponential, are read from the term.
+        fixed bounds, such as those of `pm.logp` of an exponential, are read from the term. Give
+        any others, or the model may not be fitted.
     discrete
         Whether the data are integers, to be summed over. By default, whether `prior` is discrete.
 

@@ -69,7 +69,27 @@ class Comparison:
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """One row for each model. The columns depend on the sampler."""
+        """One row for each model. The columns depend on the sampler.
+
+        alignment
+            The proposal, or the map that a Markov chain used.
+        tried
+            Each kind of proposal that was tried, and why it was dropped.
+        backend
+            How the density was evaluated.
+        log_prior_mass
+            The log of its prior's mass, which has been divided out.
+        ess
+            The effective sample size of its weights.
+        check_log_marginal, check_mcse
+            A second estimate, by another method, and its error.
+        plain_log_marginal
+            The paper's estimate, from the mean of alpha.
+        proposals, pareto_k
+            The default sampler only: how many were made, and how heavy their weights' tail is.
+        r_hat, overlap, switches
+            Markov chains only: how well they mix between the models.
+        """
         columns = {name: array.to_numpy() for name, array in self._outcome.diagnostics.items()}
         return pd.DataFrame(columns, list(self.names), copy=True)
 
@@ -78,7 +98,24 @@ class Comparison:
         """The hypermodel's ArviZ trace.
 
         Its ``alpha`` and ``weight`` are balanced by ``log_offset`` so that every model is visited.
-        They are not model probabilities: those come from `probabilities`.
+        They are not model probabilities: those come from `probabilities`. These are its groups,
+        whose variables are over the dimension ``component``:
+
+        posterior
+            ``alpha``, the mixing weights; ``weight`` and ``log_weight``, the chance of each
+            allocation. Markov chains add each model's variables as ``model::variable``, and the
+            normal vector that they are mapped from as ``standardised::model``. With
+            ``align=False`` a shared variable keeps its own name.
+        constant_data
+            ``log_offset``, by which each component was balanced; ``alpha_prior``.
+        sample_stats
+            What the sampler reports.
+        proposals
+            The default sampler only: ``log_ratio``, each entry the log mean of ``pooled``
+            importance ratios, less ``log_offset``; ``resolution``, the least error.
+        models
+            Over the dimension ``model``: prior masses, diagnostics and messages, so that
+            `from_trace` can give the whole result again.
         """
         return self._outcome.trace
 
@@ -97,7 +134,10 @@ class Comparison:
             return math.inf
 
     def mcse(self, a: str, b: str) -> float:
-        """The Monte Carlo standard error of `log_bf(a, b)`, and so the relative error of `bf`."""
+        """The Monte Carlo standard error of `log_bf(a, b)`, and so the relative error of `bf`.
+
+        NaN if that Bayes factor is only a bound.
+        """
         return self._contrast(a, b).error
 
     def summary(self) -> pd.DataFrame:
@@ -108,7 +148,8 @@ class Comparison:
         log_marginal, log_marginal_mcse
             The log marginal likelihood and its error.
         log_bf, mcse, bf
-            The log Bayes factor against the best model, its error, and the Bayes factor as text.
+            The log Bayes factor against the best model, its error, and the Bayes factor. That is
+            text, since a float would overflow.
         probability, probability_mcse
             The posterior model probability under `model_prior`, and its error.
         plain_log_bf
@@ -136,6 +177,11 @@ class Comparison:
         `groups` maps a label, such as a covariate, to the names of the models that have it. The
         inclusion Bayes factor is the group's posterior odds over its prior odds. Unlike a Bayes
         factor between two models, it depends on the prior weights within each side.
+
+        log_bf, mcse, bf
+            The log inclusion Bayes factor, its error, and the Bayes factor as text.
+        probability, probability_mcse, prior
+            The group's posterior probability, its error, and its prior probability.
         """
         if not isinstance(groups, Mapping) or not groups:
             raise TypeError("groups must map each label to the names of the models that have it.")
@@ -193,10 +239,11 @@ class Comparison:
         """The evidence for order and interval hypotheses within the model `name`, by label.
 
         A test takes the draws as an `xarray.Dataset`, and returns a boolean for each. It is
-        applied to `draws` fresh ones from the posterior, and as many from the corrected prior.
+        applied to `draws` fresh ones from the posterior, and as many from the corrected prior: by
+        default up to 131,072.
 
         log_bf, mcse, bf
-            The model restricted to the region, over the whole model.
+            The model restricted to the region, over the whole model: ``posterior / prior``.
         log_bf_complement, mcse_complement, bf_complement
             The same, over the model restricted to the rest.
         prior, posterior
@@ -248,7 +295,10 @@ class Comparison:
         max_seconds: float | None = None,
         progressbar: bool = True,
     ) -> "Comparison":
-        """A more precise result that keeps the work already done. The arguments are `compare`'s."""
+        """A new, more precise result that keeps the work already done.
+
+        The arguments are those of `compare`. With none, the work is made four times as much.
+        """
         if self._outcome.extend is None:
             raise RuntimeError(
                 "This result cannot be extended, because it does not hold the fitted models: it "

@@ -51,9 +51,16 @@ def compare_many(
         Whether to keep each model's posterior, which takes time and space.
     random_seed
         With a data set's position it fixes that data set's result, wherever and whenever it runs.
+    progressbar
+        Whether to show how many data sets are done.
     options
         Passed to `compare`. Unless they choose a sampler or how long to run, `target_mcse` is
         0.01, which a study seldom needs to beat. Pass None for the precision of a lone `compare`.
+
+    Returns
+    -------
+    Study
+        With `results`, `errors` and a `summary`.
     """
     named = name_models(models)
     if len(named) < 2:
@@ -97,7 +104,12 @@ def prior_sensitivity(
     """How the Bayes factors depend on a prior: ``compare(models(value), data)`` for each value.
 
     `models` is a function that gives the models for one value, such as the scale of a prior. The
-    other arguments are those of `compare_many`. The result's `plot` draws the curve.
+    other arguments are those of `compare_many`, but `target_mcse` has the default of `compare`.
+
+    Returns
+    -------
+    Sensitivity
+        A study by value, whose `plot` draws the curve.
     """
     if not callable(models):
         raise TypeError("`models` must be a function that takes a value and returns the models.")

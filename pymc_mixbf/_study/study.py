@@ -44,7 +44,10 @@ class Study:
 
     @property
     def results(self) -> Any:
-        """Each `Comparison`, or None where it failed: a dict if the data sets were, else a list."""
+        """Each `Comparison`, or None where it failed.
+
+        A dict by label or by value, or a list if the data sets were one.
+        """
         results = {entry.label: entry.result for entry in self._entries}
         return results if self._by_label else list(results.values())
 

@@ -1,4 +1,4 @@
-"""The data of O'Neill and Kypraios's examples, and a table of households."""
+"""The data of O'Neill and Kypraios's examples, and a table of households, each as a DataFrame."""
 
 from importlib.resources import files as _files
 

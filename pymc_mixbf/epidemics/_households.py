@@ -38,7 +38,7 @@ def FinalSizes(
 ) -> Variable:
     """Observe how many were infected in each of many independent households.
 
-    Each parameter may be a number or a PyMC expression.
+    Each parameter may be a number or a PyMC expression. A household may have up to 30 people.
 
     Parameters
     ----------

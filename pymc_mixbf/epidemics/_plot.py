@@ -45,6 +45,8 @@ def plot_predictive(
         How many outbreaks to simulate from each model.
     ax
         Matplotlib axes to draw on. They are returned.
+    random_seed
+        Of the simulations.
     cumulative
         False draws the epidemic curve, for counts: the cases in each interval.
     outbreak

@@ -29,7 +29,8 @@ class SIR(EventModel):
     population
         Everyone who could be infected, with the first infective.
     shape
-        Of the Gamma infectious period, whose mean is ``shape / rate``. 1 is the exponential.
+        Of the Gamma infectious period, whose mean is ``shape / rate``. 1 is the exponential, and
+        any positive number will do.
     contact_scale
         Infections come at rate ``beta * S * I / contact_scale``. With ``population - 1``, beta is
         the rate at which an infective makes contacts.

@@ -40,6 +40,8 @@ class Allocation(HypermodelStep):
         - a class of step method, such as ``pm.Slice``, for all of that model's variables.
 
         Variables that no update covers get the steps that ``pm.sample`` would give them.
+    rng
+        A seed or a generator. ``pm.sample`` replaces it with one for each chain.
 
     Examples
     --------

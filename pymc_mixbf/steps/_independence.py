@@ -32,6 +32,8 @@ class Independence(HypermodelStep):
         From `pymc_mixbf.hypermodel`. By default, the model of the enclosing ``with`` block.
     proposals
         How many for each iteration: by default 8 if the hypermodel is aligned, and otherwise 128.
+    rng
+        A seed or a generator. ``pm.sample`` replaces it with one for each chain.
     """
 
     name = "independence"

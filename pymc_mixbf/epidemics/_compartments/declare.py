@@ -51,14 +51,15 @@ def Compartments(
         found, of one outbreak after another.
     initial
         The number in each compartment at time 0. Those left out are empty, and people begin in the
-        first stage. For several outbreaks, it may be a list.
+        first stage. An unknown number needs a discrete prior. For several outbreaks, it may be a
+        list.
     flows
         Each `contact` and `period`, by name.
     seen
         A flow, for `Events`, or a compartment, for `Prevalence`.
     observed
-        `Events` or `Prevalence`, or a list of them for independent outbreaks. Events that are over
-        have no later one.
+        `Events` or `Prevalence`, or a list of one kind for independent outbreaks. Events that are
+        over have no later one.
     reporting
         The chance that each event, or each person in a survey, is seen.
     noise
