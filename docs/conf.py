@@ -29,10 +29,12 @@ toc_object_entries_show_parents = "hide"
 autodoc_default_options = {"members": True, "inherited-members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # most are private aliases, and the docstrings say what is accepted
+napoleon_use_param = False  # which would repeat the text of arguments that are described together
 napoleon_use_rtype = False
 
 html_theme = "furo"
 html_title = f"{project} {release}"
+html_theme_options = {"light_css_variables": {"code-font-size": "73%"}}  # 100 columns then fit
 html_show_copyright = False
 html_copy_source = False
 

@@ -297,7 +297,7 @@ class Comparison:
     ) -> "Comparison":
         """A new, more precise result that keeps the work already done.
 
-        The arguments are those of `compare`. With none, the work is made four times as much.
+        The arguments are those of `compare`. With none, it adds three times the work done.
         """
         if self._outcome.extend is None:
             raise RuntimeError(
