@@ -132,7 +132,7 @@ def test_proposals_that_are_too_narrow_are_flagged(monkeypatch):
 @pytest.mark.usefixtures("narrow_proposals")
 def test_another_kind_takes_over_from_proposals_that_are_too_narrow():
     result = mbf.compare([null, effect], **QUIET)
-    assert result.diagnostics.loc["effect", "tried"].endswith("chosen")
+    assert "chosen; from the prior" in result.diagnostics.loc["effect", "tried"]
     assert "; mixture" in result.diagnostics.loc["effect", "tried"]
     error = result.mcse("effect", "null")
     assert error < 0.001
