@@ -49,6 +49,7 @@ def compare(
     progressbar: bool = True,
     check_data: bool = True,
     step: Callable[[pm.Model], Any] | None = None,
+    fits: Mapping[str, Trace] | None = None,
 ) -> Comparison:
     """Bayes factors between models, with their Monte Carlo errors, or one's marginal likelihood.
 
@@ -89,11 +90,16 @@ def compare(
     step
         For the "gibbs" sampler: a function of the hypermodel that returns the `updates` of
         `steps.Allocation`.
+    fits
+        Traces that you already have, by name, for some or all of the models: from `pm.sample`,
+        nutpie, NumPyro or Bambi's `fit`. The first half of each chain stands in for the search and
+        the pilot chains, and the second half checks the estimate.
 
     Raises
     ------
     ModelError
-        If a model has no Bayes factor, or the models see different data.
+        If a model has no Bayes factor, the models see different data, or a fit is not of its
+        model and data. It is a `ValueError`.
 
     Warns
     -----
@@ -112,11 +118,11 @@ def compare(
         cores=check.check_cores(cores),
     )
     with showing(bool(progressbar)):
-        fits = _declared(models, data, options, check_data, seed)
-        names = [candidate.name for candidate in fits.candidates]
+        declared = _declared(models, data, options, check_data, seed, fits)
+        names = [candidate.name for candidate in declared.candidates]
         options = replace(options, alpha_prior=check.check_alpha_prior(alpha_prior, names))
         model_prior = check_model_prior(model_prior, names)
-        outcome = Run(fits, options).towards(goal).outcome(goal)
+        outcome = Run(declared, options).towards(goal).outcome(goal)
     return _reported(outcome, model_prior)
 
 
@@ -188,11 +194,17 @@ def from_trace(
 
 
 def _declared(
-    models: Models, data: Any, options: Options, check_data: bool, seed: np.random.SeedSequence
+    models: Models,
+    data: Any,
+    options: Options,
+    check_data: bool,
+    seed: np.random.SeedSequence,
+    traces: Any = None,
 ) -> Fits:
     check_data, named = check.flag("check_data", check_data), name_models(models)
     with activity(listed(list(named)), "Checking the priors and the data"):
-        return Fits.start(declare(named, data, shared=options.shared, check_data=check_data), seed)
+        candidates = declare(named, data, shared=options.shared, check_data=check_data, fits=traces)
+    return Fits.start(candidates, seed)
 
 
 def _reported(outcome: Outcome, model_prior: ModelPrior) -> Comparison:

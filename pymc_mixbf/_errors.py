@@ -5,5 +5,13 @@ class ModelError(ValueError):
     """A declaration that has no Bayes factor. The message names the model, cause and remedy."""
 
 
+def refusal(name: str, cause: str) -> ModelError:
+    """For a trace in `fits` that is not of its model."""
+    return ModelError(
+        f"The fit for model {name!r} cannot be used: {cause}. Pass a trace of this model on these "
+        "data, or leave the model out of `fits`."
+    )
+
+
 class ReliabilityWarning(UserWarning):
     """The errors of a comparison cannot be believed. The message gives the cause and remedy."""

@@ -101,6 +101,19 @@ class Observations:
 
 
 @dataclass(frozen=True)
+class GivenDraws:
+    """A trace from `fits`, as points of the model's unconstrained space, one chain after another.
+
+    The later half of each chain is kept from the fitting, so that it can check the estimate.
+    """
+
+    fitting: FloatArray
+    checking: FloatArray
+    logp: FloatArray | None  # that the sampler recorded at `fitting`, if ours should equal it
+    extra: list[str]  # variables of the trace that the model lacks
+
+
+@dataclass(frozen=True)
 class Candidate:
     """A checked model. Its marginal likelihood is the integral of its density over its prior mass.
 
@@ -127,6 +140,7 @@ class Candidate:
     # A model whose density is the corrected prior alone, or a ModelError that says why none is.
     prior: Callable[[], pm.Model] | None = None
     prior_is_plain: bool = False  # whether it needed no correction, so that it can be simulated
+    given: GivenDraws | None = None
 
 
 @runtime_checkable

@@ -22,16 +22,25 @@ from pymc_mixbf._declare.private import PrivateModel, private_copy
 from pymc_mixbf._declare.probe import Probe
 from pymc_mixbf._declare.same_data import Seen, check_same_data
 from pymc_mixbf._declare.support import bound_missing_data
+from pymc_mixbf._declare.traces import check_fits, given_draws
 from pymc_mixbf._declare.transforms import repair_transforms
+from pymc_mixbf._errors import refusal
 from pymc_mixbf._records import Candidate
 
 
 def declare(
-    models: Any, data: Any, *, shared: tuple[str, ...] = (), check_data: bool = True
+    models: Any,
+    data: Any,
+    *,
+    shared: tuple[str, ...] = (),
+    check_data: bool = True,
+    fits: Any = None,
 ) -> list[Candidate]:
     """Build and check the models of one comparison, or raise `ModelError`."""
+    named = name_models(models)
+    traces = check_fits(fits, named)
     with GRAPH_LOCK:
-        built = {name: build(name, source, data) for name, source in name_models(models).items()}
+        built = {name: build(name, source, data) for name, source in named.items()}
     ready = [item for item in built.values() if isinstance(item, Candidate)]
     written = {name: item for name, item in built.items() if isinstance(item, Built)}
     for name, item in written.items():
@@ -56,6 +65,12 @@ def declare(
             doubt = partial(both_readings, name, constraints) if name in constraints else None
             candidate = _candidate(probe, notes, masses[name])
             made[name] = replace(candidate, present=written[name].present, doubt=doubt)
+        for name, groups in traces.items():
+            if name not in written:
+                raise refusal(name, "the model has a sampler of its own, which takes no draws")
+            if copies[name].free_RVs:
+                given = given_draws(name, written[name], copies[name], groups)
+                made[name] = replace(made[name], given=given)
         candidates = [made[name] for name in built]
         sharing.check_improper(probes, candidates)
 

@@ -34,6 +34,10 @@ class PrivateModel(pm.Model):
         """Make a term -inf, in place of NaN, where a graph of value variables is true."""
         self._edits = {**self._edits, name: lambda x: pt.switch(where & pt.isnan(x), -np.inf, x)}
 
+    @property
+    def is_edited(self) -> bool:
+        return bool(self._edits)
+
     def forget_edits(self) -> None:
         self._edits = {}
 

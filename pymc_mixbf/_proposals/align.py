@@ -1,6 +1,7 @@
 """From a PyMC model to a component: derive a target, choose its proposal, and check its density."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,11 +13,12 @@ from pymc_mixbf._proposals.choose import Choice
 from pymc_mixbf._proposals.component import AlignedModel
 from pymc_mixbf._proposals.exact import Exact
 from pymc_mixbf._proposals.explore.exploration import Exploration
+from pymc_mixbf._proposals.explore.given import check_draws
 from pymc_mixbf._proposals.explore.hamiltonian import Kernel
 from pymc_mixbf._proposals.explore.starts import NoDensity, starting_points
 from pymc_mixbf._proposals.maps.affine import Shape
 from pymc_mixbf._proposals.proposal import Sample
-from pymc_mixbf._records import FloatArray
+from pymc_mixbf._records import FloatArray, GivenDraws
 from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._targets.compressed import Compressed
 from pymc_mixbf._targets.faults import check_indices, density_warnings
@@ -40,8 +42,10 @@ _FITTING_GRADIENTS, _FITTING_VALUES = (150, 3000), (80, 6000)
 class Alignment:
     """If `advance` is cut short, `component` is the best so far, and calling it again goes on."""
 
-    def __init__(self, name: str, model: pm.Model, rng: np.random.Generator) -> None:
-        self._name, self._model, self._rng = name, model, rng
+    def __init__(
+        self, name: str, model: pm.Model, rng: np.random.Generator, given: GivenDraws | None = None
+    ) -> None:
+        self._name, self._model, self._rng, self._given = name, model, rng, given
         self._done: dict[Hashable, Any] = {}
         self.component: AlignedModel | None = None
 
@@ -59,6 +63,8 @@ class Alignment:
         with np.errstate(all="ignore"):
             whole = self._whole
             check_indices(self._name, whole, whole.prior[:4096])
+            if self._given is not None:
+                self._once("given", partial(check_draws, self._name, whole, self._given, self._rng))
             while not self._fit_and_check():
                 self._done = {"whole": whole}  # the density has changed its back end
 
@@ -78,9 +84,10 @@ class Alignment:
         if not whole.density.check(_test_points(whole, bulk, proposed)):
             return False
         warnings = (*component.warnings, *density_warnings(whole, proposed, bulk))
-        self.component = AlignedModel(
-            self._name, whole, trial, component.kernel, warnings, component.tried
-        )
+        self.component = replace(component, warnings=warnings)
+        if self._given is not None:
+            tried = f"given a fit; {component.tried}"
+            self.component = replace(self.component, tried=tried, given=self._given.checking)
         return True
 
     def _fitted(self) -> AlignedModel:
@@ -92,9 +99,8 @@ class Alignment:
         if not Relaxed.suits(whole):
             return self._chosen("discrete", whole, whole.layout.start, whole.prior)
         # Long jumps between whole numbers find the mass, where a gradient would stop at any bump.
-        chains = self._once(
-            "jumps", lambda: Exploration(whole, whole.layout.start, whole.prior, self._rng).pilot()
-        )
+        known = self._informed(Exploration(whole, whole.layout.start, whole.prior, self._rng))
+        chains = self._once("jumps", known.pilot)
         target, x = Relaxed(whole), self._rng.permutation(chains.x.reshape(-1, whole.dimension))
         best = chains.x[-1, np.argmax(chains.logp[-1])]
         return self._chosen("relaxed", target, target.relax(best), target.relax(x))
@@ -104,7 +110,9 @@ class Alignment:
     ) -> AlignedModel:
         if not target.dimension:
             return self._constant(target)
-        choice = self._once(key, lambda: Choice(self._explored(target, initial, prior)))
+        choice = self._once(
+            key, lambda: Choice(self._informed(self._explored(target, initial, prior)))
+        )
         try:
             choice.advance()
         finally:
@@ -117,6 +125,11 @@ class Alignment:
         if best is None or self.component is None:
             raise NoDensity("no kind of proposal could be fitted to it. Check that pm.sample runs.")
         return self.component
+
+    def _informed(self, known: Exploration) -> Exploration:
+        if self._given is not None:
+            known.adopt(self._given.fitting)
+        return known
 
     def _constant(self, target: Target) -> AlignedModel:
         (value,) = target.logp(np.empty((1, 0)))

@@ -15,7 +15,7 @@ from pymc_mixbf._proposals.maps.transport import Transport
 from pymc_mixbf._proposals.proposal import Proposal, Sample
 from pymc_mixbf._records import Estimate, FloatArray, Groups
 from pymc_mixbf._stats.bridge import bridge
-from pymc_mixbf._stats.points import power_of_two
+from pymc_mixbf._stats.points import evenly, power_of_two
 from pymc_mixbf._targets.model import ModelTarget
 from pymc_mixbf._targets.posterior import posterior_groups
 from pymc_mixbf._targets.target import Target
@@ -37,6 +37,7 @@ class AlignedModel:
     kernel: Kernel
     warnings: tuple[str, ...]
     tried: str
+    given: FloatArray | None = None  # the user's draws of the whole model, for the cross-check
 
     @property
     def proposal(self) -> Proposal:
@@ -78,16 +79,22 @@ class AlignedModel:
         if not self.dimension:
             return Estimate(self.trial.log_marginal, 0.0)
         proposal = self.proposal.reversible
-        each = _CHECK_MOVES * Kernel.cost(self.target) + proposal.cost * proposal.group
+        in_chains = self.given is not None
+        each = _CHECK_MOVES * Kernel.cost(self.target) * (not in_chains)
+        each += proposal.cost * proposal.group
         count = power_of_two(_CHECK_SECONDS / each, 32, 256)
         with np.errstate(all="ignore"):
-            x = self.kernel.move(self.target, self.trial.resampled(count, rng), _CHECK_MOVES, rng)[
-                0
-            ]
+            if self.given is not None:
+                x = self.target.locate(evenly(self.given, count), rng)
+            else:
+                start = self.trial.resampled(count, rng)
+                x = self.kernel.move(self.target, start, _CHECK_MOVES, rng)[0]
             inside = proposal.log_ratio_at(x, rng)
             if proposal is self.proposal:
-                return bridge(inside, self.trial.log_ratio.reshape(32, -1), estimate.value)
-            check = bridge(inside, proposal.draw(2 * count, [rng])[1][:, None], estimate.value)
+                outside = self.trial.log_ratio.reshape(32, -1)
+                return bridge(inside, outside, estimate.value, in_chains)
+            outside = proposal.draw(2 * count, [rng])[1][:, None]
+            check = bridge(inside, outside, estimate.value, in_chains)
         return Estimate(check.value, check.error)  # its ratios are not those of the estimate
 
     def posterior(self, chains: int, draws: int, rng: np.random.Generator) -> Groups:

@@ -67,7 +67,7 @@ class Fits:
     @classmethod
     def start(cls, candidates: Sequence[Candidate], seed: np.random.SeedSequence) -> "Fits":
         alignments = {
-            i: None if c.fit else Alignment(c.name, c.model, stream(seed, Stage.FIT, i))
+            i: None if c.fit else Alignment(c.name, c.model, stream(seed, Stage.FIT, i), c.given)
             for i, c in enumerate(candidates)
         }
         return cls(tuple(candidates), seed, {}, alignments)

@@ -44,6 +44,11 @@ def power_of_two(wanted: float, least: float, most: float) -> int:
     return int(2 ** np.round(np.log2(max(1, least, min(wanted, most)))))
 
 
+def evenly(rows: FloatArray, count: int) -> FloatArray:
+    """At most `count` of the rows, evenly spaced and in their order."""
+    return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]
+
+
 @cache
 def lattice(size: int, dimension: int) -> FloatArray:
     """Korobov's lattice in the unit cube, which suits smooth periodic integrands."""

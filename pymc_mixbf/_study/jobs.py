@@ -57,6 +57,10 @@ def run_study(
     progressbar: bool,
 ) -> list[Entry]:
     """One entry for each item. Those that the folder at `path` holds are not run again."""
+    if job.options.get("fits") is not None:
+        raise ValueError(
+            "A fit is of one comparison's models and data, so a study takes no `fits`."
+        )
     with suppress(ModelError):  # `compare` checks its options before it misses the models
         compare((), None, **job.options)
     executor = _checked(executor)

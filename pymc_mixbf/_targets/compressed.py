@@ -70,5 +70,8 @@ class Compressed(Derived):
         expanded = pt.set_subtensor(y, self._centre + self._spread * pt.sinh(y))
         return self.base.logp_graph(expanded) + pt.log(self._spread * pt.cosh(y)).sum()
 
+    def locate(self, points: FloatArray, rng: np.random.Generator) -> FloatArray:
+        return self.compress(self.base.locate(points, rng))
+
     def complete(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         return self.base.complete(self._expand(x)[0], rng)

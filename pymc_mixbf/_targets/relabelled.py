@@ -93,9 +93,9 @@ class Relabelled(Derived):
         log_weight = levels[:, 0] - log_sum(levels, axis=1) + np.log(len(self._scores))
         return np.nan_to_num(log_weight, nan=-np.inf, neginf=-np.inf)
 
-    def sorted(self, x: FloatArray) -> FloatArray:
+    def sorted(self, x: FloatArray, noise: FloatArray | float = 0.0) -> FloatArray:
         """Each point in the labelling that has the most weight."""
-        best = np.nan_to_num(x @ self._scores.T).argmax(axis=1)
+        best = np.nan_to_num(x @ self._scores.T + noise).argmax(axis=1)
         return np.array([row @ self._matrices[i] for row, i in zip(x, best, strict=True)])
 
     def logp(self, x: FloatArray) -> FloatArray:
@@ -105,6 +105,10 @@ class Relabelled(Derived):
         (logp, gradient), levels = self.base.logp_and_gradient(x), x @ self._scores.T
         slope = self._scores[0] - normalised(levels) @ self._scores
         return logp + self._log_weight(levels), gradient + slope
+
+    def locate(self, points: FloatArray, rng: np.random.Generator) -> FloatArray:
+        noise = rng.gumbel(size=(len(points), len(self._scores)))  # picks in proportion to weight
+        return self.sorted(self.base.locate(points, rng), noise)
 
     def complete(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         chosen = rng.integers(len(self._matrices), size=len(x))

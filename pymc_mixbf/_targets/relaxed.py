@@ -37,6 +37,9 @@ class Relaxed(Derived):
     def relax(self, points: FloatArray) -> FloatArray:
         return np.where(self.base.discrete, np.arcsinh(points), points)
 
+    def locate(self, points: FloatArray, rng: np.random.Generator) -> FloatArray:
+        return self.relax(points + self.base.discrete * rng.uniform(-0.5, 0.5, points.shape))
+
     def complete(self, x: FloatArray, rng: np.random.Generator | None = None) -> FloatArray:
         points = x.copy()
         points[:, self._whole] = np.round(np.sinh(x[:, self._whole]))

@@ -187,6 +187,9 @@ class Summed(Target):
         values = [self._plan.draw(self._forward(part)[1], rng) for part in self._chunks(x)]
         return self._points(x, self._low + np.concatenate(values)[:, None])
 
+    def locate(self, points: FloatArray, rng: np.random.Generator) -> FloatArray:
+        return points[:, ~self._whole.discrete]
+
     def is_exact(self, x: FloatArray, rng: np.random.Generator) -> bool:
         """Whether the factors add up to the whole density, at likely values and at any others."""
         factors = self._totals.shape[1]

@@ -47,6 +47,10 @@ class Target(ABC):
     def complete(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         """Points of the whole model, with anything that was summed out drawn given `x`."""
 
+    def locate(self, points: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """The reverse of `complete`: draws of this target from draws of the whole model."""
+        return points
+
     def terms(self, x: FloatArray) -> FloatArray:
         """Columns that add up to `logp`. The more there are, the more structure can be found."""
         return self.logp(x)[:, None]

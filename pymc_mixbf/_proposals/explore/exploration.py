@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_mixbf._progress import aside
+from pymc_mixbf._proposals.explore.given import as_chains
 from pymc_mixbf._proposals.explore.hamiltonian import (
     PILOT_GRADIENTS,
     Kernel,
@@ -20,7 +21,7 @@ from pymc_mixbf._proposals.explore.survey import Survey
 from pymc_mixbf._proposals.maps.affine import Shape
 from pymc_mixbf._proposals.proposal import BEYOND_REACH, Sample
 from pymc_mixbf._records import BoolArray, FloatArray
-from pymc_mixbf._stats.points import power_of_two
+from pymc_mixbf._stats.points import evenly, power_of_two
 from pymc_mixbf._targets.sparsity import hessian_pattern
 from pymc_mixbf._targets.target import Target
 
@@ -44,6 +45,14 @@ class Exploration:
         self.chains: PilotChains | None = None
         self.mapped_chains: PilotChains | None = None  # the last that maps were fitted to
         self.surveys: list[Survey] = []
+
+    def adopt(self, draws: FloatArray) -> None:
+        """Let posterior draws of the whole model stand in for the pilot, and start the climbs."""
+        x = self.target.locate(draws, self.rng)
+        self.starts = np.concatenate([evenly(x, _FEWEST_CHAINS), self.starts])
+        if not self.target.density.black_box:
+            count = min(max(2 * _FEWEST_CHAINS, self._chain_count), len(x) // _FEWEST_CHAINS)
+            self.chains = as_chains(self.target, x, count, self.rng)
 
     @cached_property
     def search(self) -> Search:
