@@ -1,4 +1,4 @@
-"""This checkout against a release, on every problem with an exact answer, so that a loss shows.
+"""This checkout against a release, on the exact problems that it solved, so that a loss shows.
 
     python -m benchmarks.regression [--release a28a503] [--seeds 3] [--only pines pima] [--fresh]
 
@@ -52,6 +52,9 @@ def measure(name: str, seeds: int) -> dict:
 def record(package: str, path: Path, names: list[str], seeds: int) -> None:
     """Add to the file at `path` the problems that it lacks, run with the package in a folder."""
     sys.path.insert(0, package)
+    import pymc_mixbf
+
+    assert Path(pymc_mixbf.__file__).is_relative_to(package), "the wrong package was imported"
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     found = json.loads(path.read_text()) if path.exists() else {}
@@ -62,18 +65,19 @@ def record(package: str, path: Path, names: list[str], seeds: int) -> None:
 
 
 def main() -> None:
-    from tests.reference.catalogue import SETS
-
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--release", default="a28a503")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--only", nargs="*", default=[n for names in SETS.values() for n in names])
+    parser.add_argument("--only", nargs="*")
     parser.add_argument("--fresh", action="store_true", help="run the release again too")
     parser.add_argument("--record", nargs=2, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.record:
         return record(args.record[0], Path(args.record[1]), args.only, args.seeds)
 
+    from tests.reference.catalogue import SETS  # not sooner, since it imports the package
+
+    args.only = args.only or [*SETS["reference"], *SETS["hierarchical"], *SETS["awkward"]]
     RESULTS.mkdir(exist_ok=True)
     paths = {side: RESULTS / f"regression-{side}.json" for side in (args.release, "now")}
     for side in paths if args.fresh else ["now"]:
