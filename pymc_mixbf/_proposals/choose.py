@@ -131,4 +131,5 @@ class Choice:
         if self.best is None or not self.known.surveys:
             return "too costly" if self._surveyed else "not tried"
         gap = self.known.surveys[-1].log_mass - self.best.trial.sample.log_marginal
-        return f"log evidence {gap:+.2f}, {self.best.trial.unreached.mass:.0%} unreached"
+        missed = self.best.trial.unreached.mass
+        return f"log evidence {gap:+.2f}, {missed / (1 + missed):.0%} unreached"

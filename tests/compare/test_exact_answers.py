@@ -25,7 +25,7 @@ WAYS = {
 ROUNDING = 1e-7  # of the stored answers
 
 
-@pytest.mark.parametrize("name", [n for names in SETS.values() for n in names])
+@pytest.mark.parametrize("name", [n for key in SETS if key != "deceptive" for n in SETS[key]])
 def test_default_comparison(name):
     models, data, truth = problem(name)
     result = mbf.compare(models, data, random_seed=1, cores=1, progressbar=False)

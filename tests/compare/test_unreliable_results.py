@@ -97,7 +97,7 @@ def test_a_posterior_that_is_improper():
 
         return declare
 
-    with pytest.warns(mbf.ReliabilityWarning, match="Model '[ab]'"):
+    with pytest.warns(mbf.ReliabilityWarning, match="Model '[ab]'.*'x' has no end"):
         result = mbf.compare({"a": model(0), "b": model(1)}, shared=["x"], draws=4, **QUIET)
     assert not result.reliable
 

@@ -90,6 +90,8 @@ class Search:
 
     @property
     def warning(self) -> str | None:
+        if not self.modes:
+            return None
         mass = normalised(np.array([mode.log_mass for mode in self.modes]))
         if self._unseen < _UNSEEN_TO_WARN and mass[_MOST_MODES:].sum() < 1e-3:
             return None
