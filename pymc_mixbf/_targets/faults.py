@@ -11,7 +11,7 @@ from pymc_mixbf._targets.model import ModelTarget
 
 _ENDLESS, _ENDLESS_SHARE = 1e50, 0.05  # no proper posterior has so many points so far out
 _UNDEFINED_SHARE = 0.02  # fewer NaNs may be overflow in the proposal's far tails
-_NEGLIGIBLE = 10.0  # log density below the typical one, beyond which under 1e-4 of the mass lies
+_NEGLIGIBLE = 10.0  # log density below the peak, beyond which under 1e-4 of the mass lies
 _STILL_FLAT = 2.0  # change in log density, over a fifth of the way back from an extreme point
 _FAR = 4.0  # posterior standard deviations
 _HALVINGS, _LONGEST = 16, 2000.0  # a log or logit has overflowed long before that
@@ -99,12 +99,27 @@ def _infinite(target: ModelTarget, bulk: FloatArray) -> list[str]:
     way = (start + np.linspace(0, 1, _HALVINGS)[:, None, None] * (inner - start))[:, at_edge]
     way[..., target.discrete] = np.round(way[..., target.discrete])
     logp = target.logp(way.reshape(-1, outer.shape[1])).reshape(way.shape[:2])
-    if not (logp.min(axis=0) > logp[0] - _NEGLIGIBLE).any():
+    if all(_falls_alone(target, edge, bulk) for edge in inner[at_edge][~_falls(logp)]):
         return []
     return [
         "the density is infinite at points next to its posterior, so the marginal likelihood may "
         "be too. Look for an overflow, a log of zero or a division by zero."
     ]
+
+
+def _falls(logp: FloatArray) -> BoolArray:
+    """Whether the density dies out along each column."""
+    return (logp < np.maximum.accumulate(logp) - _NEGLIGIBLE).any(axis=0)
+
+
+def _falls_alone(target: ModelTarget, edge: FloatArray, bulk: FloatArray) -> bool:
+    """From a draw, along the coordinate that is furthest out: the others may rise as it falls."""
+    furthest = np.nan_to_num(np.abs(edge - bulk.mean(axis=0)) / bulk.std(axis=0)).argmax()
+    x = np.tile(bulk[0], (_HALVINGS, 1))
+    x[:, furthest] = np.linspace(np.median(bulk[:, furthest]), edge[furthest], _HALVINGS)
+    x[:, target.discrete] = np.round(x[:, target.discrete])
+    logp = target.density.raw_logp(x)
+    return bool(_falls(logp[np.isfinite(logp)]))
 
 
 def _overflowing(target: ModelTarget, x: FloatArray) -> list[str]:

@@ -15,6 +15,7 @@ from scipy import special, stats
 import pymc_mixbf as mbf
 from pymc_mixbf._backend import evaluator
 from pymc_mixbf._backend.tracing import elementwise, vectorised
+from pymc_mixbf._targets.faults import density_warnings
 from pymc_mixbf._targets.model import ModelTarget
 from tests.reference.hierarchical import integrate
 
@@ -155,6 +156,18 @@ def test_an_infinite_density_beside_the_posterior_is_flagged():
 
     with pytest.warns(mbf.ReliabilityWarning, match="density is infinite"):
         mbf.compare([overflowing, constant(0.0)], **QUIET)
+
+
+def test_overflow_is_harmless_where_the_density_has_fallen_far_from_its_peak():
+    """As in LKJCholeskyCov, where a scale of exp(-18) cancels to 0. The draws lie off the peak."""
+    with pm.Model() as model:
+        x = pm.Flat("x")
+        pm.Potential("p", pt.switch(x < -14, np.inf, x - pt.exp(x)))
+    target = ModelTarget(model, np.random.default_rng(0))
+    target.logp(np.array([[-15.0]]))
+    bulk = np.array([[2.2], [0.0], [-1.0], [0.5]])
+    assert target.density.infinite
+    assert density_warnings(target, bulk, bulk) == []
 
 
 def test_an_edge_that_every_replicate_puts_in_one_place_is_in_the_error():
