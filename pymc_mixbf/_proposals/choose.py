@@ -130,6 +130,6 @@ class Choice:
     def _second_opinion(self) -> str:
         if self.best is None or not self.known.surveys:
             return "too costly" if self._surveyed else "not tried"
-        gap = self.known.surveys[-1].log_mass - self.best.trial.sample.log_marginal
+        gap = self.known.surveys[0].log_mass - self.best.trial.sample.log_marginal
         missed = self.best.trial.unreached.mass
         return f"log evidence {gap:+.2f}, {missed / (1 + missed):.0%} unreached"

@@ -3,15 +3,16 @@
 import numpy as np
 
 from pymc_mixbf._proposals.explore.exploration import Exploration
+from pymc_mixbf._proposals.explore.scouts import SCOUTS, scouted
 from pymc_mixbf._proposals.explore.survey import Survey
-from pymc_mixbf._proposals.kind import Fitted, Kind
+from pymc_mixbf._proposals.kind import Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.maps.clusters import Clusters
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._proposals.maps.pool import Pool
 from pymc_mixbf._proposals.maps.refit import FEW_DIMENSIONS, mixture_of, tried
 from pymc_mixbf._proposals.proposal import BEYOND_REACH, Mapped, Sample
 from pymc_mixbf._records import FloatArray
-from pymc_mixbf._stats.ratios import normalised
+from pymc_mixbf._stats.ratios import normalised, resample
 
 _PARTICLES, _SECONDS = 4096, 1.5  # a part with a thousandth of the mass is then seldom empty
 _LEAST_PARTICLES, _USUAL_MOVES = 1024, 80  # that those seconds must buy
@@ -19,6 +20,7 @@ _MOST_SPLITS = 5  # to 32 maps; more cost more than they gain
 _ROUND, _MOST_ROUNDS = 8192, 5  # of importance sampling with heavy tails, to find what is missed
 _NEGLIGIBLE = 1e-4  # a share of the mass that is under the error of so costly a proposal
 _LEADS = 4  # the heaviest points of a round, from which to climb
+_EDGE = 2  # points with the largest ratios for each scout, so that rounds start from different ones
 _EM_POINTS = 4096
 _CURVED = 0.7  # below this efficiency, a posterior has a shape that few maps cannot follow
 _TAILS = 2.0  # multiples of the usual weight: a cluster's edge is where the posterior goes on
@@ -51,6 +53,8 @@ class Particles(Kind):
             pool.add(mixture_of(known.guide), rng)
         for done in range(_MOST_ROUNDS):
             pool.add(mixture.with_tails(2 * _TAILS).defended(), rng)
+            if (beyond := _beyond(known, mixture, pool)) is not None:
+                pool.add(beyond, rng)
             excess = pool.excess(mixture)
             missed = excess > BEYOND_REACH
             if done and pool.weight[missed].sum() < _NEGLIGIBLE:
@@ -66,10 +70,30 @@ class Particles(Kind):
                 x, weight = pool.x[kept], normalised(np.log(weight[kept] / chance[kept]))
                 mixture, log_mass = _clustered(known, x, weight, pool.log_mass), pool.log_mass
             mixture = _with_modes(known, mixture, log_mass)
+        # Every proposal, of this kind or a later one, is judged against what the rounds found.
+        found = rng.permutation(resample(pool.weight, _PARTICLES, rng))
+        known.surveys.append(Survey(pool.x[found], pool.log_mass))
         mixture = mixture.with_tails(_TAILS).defended()
         known.guide = tried(target, mixture, rng)
         warning = known.search.modes_warning if known.searched else None
         return Fitted(Mapped(target, mixture), warning)
+
+
+def _beyond(known: Exploration, mixture: MapMixture, pool: Pool) -> MapMixture | None:
+    """Maps over what scouts find out of the mixture's reach. The pool then weighs it."""
+    if not has_gradient(known):
+        return None
+    worst = np.argsort(-pool.excess(mixture))[: _EDGE * SCOUTS]
+    starts = pool.x[known.rng.choice(worst, SCOUTS, replace=False)]
+    kernel = known.pilot().kernel
+    x, log_ratio = scouted(known.target, kernel, starts, mixture.log_density, known.rng)
+    x = x[log_ratio > pool.log_mass + BEYOND_REACH]
+    if len(x) < SCOUTS / 4:
+        return None
+    clusters = Clusters(x, np.full(len(x), 1 / len(x)))
+    for _ in range(_MOST_SPLITS - 1):
+        clusters.split()
+    return clusters.mixture().with_tails(_TAILS)
 
 
 def _clustered(
