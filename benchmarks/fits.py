@@ -13,7 +13,6 @@ import warnings
 
 import numpy as np
 import nutpie
-import pandas as pd
 import pymc as pm
 
 import pymc_mixbf as mbf
@@ -26,8 +25,10 @@ SAMPLE = {"draws": 1000, "tune": 500, "chains": 2, "cores": 1}
 def fitted(source, data):
     if hasattr(source, "fit"):
         return source.fit(**SAMPLE, inference_method="nutpie", random_seed=1, progressbar=False)
-    with pm.Model() as model:
-        source(data)
+    model = source
+    if callable(source):
+        with pm.Model() as model:
+            source(data)
     return nutpie.sample(nutpie.compile_pymc_model(model), **SAMPLE, seed=1, progress_bar=False)
 
 
@@ -60,8 +61,9 @@ def main() -> None:
     os.environ[OTHER_FOLDER] = args.data
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    table = pd.DataFrame({name: measure(name, args.seeds) for name in args.only}).T
-    print(table.to_string(float_format="{:.4g}".format))
+    for name in args.only:
+        row = measure(name, args.seeds)
+        print(name, *(f"{label} {value:.4g}" for label, value in row.items()), sep="; ", flush=True)
 
 
 if __name__ == "__main__":

@@ -11,11 +11,13 @@ from scipy import sparse, stats
 import pymc_mixbf as mbf
 from pymc_mixbf._proposals import choose
 from pymc_mixbf._proposals.affine import Affine
+from pymc_mixbf._proposals.conditional.kind import Conditional, Steadiest
 from pymc_mixbf._proposals.kind import Fitted, Kind
 from pymc_mixbf._proposals.maps.affine import AffineMap, Shape
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._proposals.proposal import Mapped
 from pymc_mixbf._targets.sparsity import dependence
+from tests.reference.catalogue import problem
 from tests.reference.hierarchical import integrate, log_half_normal
 
 
@@ -127,3 +129,12 @@ def test_a_pattern_is_found_from_few_calls(inputs):
     assert np.flatnonzero(dense).tolist() == [2 * inputs] * (inputs > 20)
     assert (found[~dense] != pattern[~dense]).nnz == 0
     assert sum(calls) <= min(2 * inputs, 500)
+
+
+def test_the_steadiest_inner_integral_takes_over_from_one_that_was_misjudged(monkeypatch):
+    monkeypatch.setattr(Conditional, "_price", lambda self, design: -design.variance)
+    models, _, truth = problem("few_trials")
+    result = mbf.compare(models, **QUIET)
+    assert_log_bf(result, *models, np.subtract(*truth.values()), mcse_below=0.02)
+    tried = result.diagnostics.loc["few_trials", "tried"]
+    assert dict(fate.split(": ") for fate in tried.split("; "))[Steadiest.name].endswith("chosen")

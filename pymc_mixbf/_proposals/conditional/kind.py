@@ -69,6 +69,9 @@ class Conditional(Kind):
             return None
         return Fitted(self._with_outer_maps(known, best, draws))
 
+    def _price(self, design: Design) -> float:
+        return design.loss
+
     def _with_outer_maps(
         self, known: Exploration, design: Design, draws: States
     ) -> ConditionalProposal:
@@ -79,7 +82,25 @@ class Conditional(Kind):
         s = outer.draw(32, [rng])[0]
         laplace = replace(inner.laplace, recentred=False).reanchored(s)
         if design.variance > EXACT_VARIANCE:
-            design = min(inner_designs(laplace, rng), key=lambda design: design.loss)
+            design = min(inner_designs(laplace, rng), key=self._price)
         else:
             design = replace(design, inner=replace(inner, laplace=laplace))
         return ConditionalProposal(known.target, outer, design.inner, design.estimates)
+
+
+class Steadiest(Conditional):
+    """The same, with the inner integral that varies least, whatever it costs.
+
+    A cheap one is judged from a few estimates, which may hide a heavy tail.
+    """
+
+    name = "steadiest conditional"
+
+    def applies(self, known: Exploration) -> bool:
+        return super().applies(known) and known.has_latent_variables
+
+    def could_beat(self, known: Exploration, best: Sample) -> bool:
+        return False
+
+    def _price(self, design: Design) -> float:
+        return design.variance
