@@ -133,6 +133,7 @@ def test_a_pattern_is_found_from_few_calls(inputs):
 
 def test_the_steadiest_inner_integral_takes_over_from_one_that_was_misjudged(monkeypatch):
     monkeypatch.setattr(Conditional, "_price", lambda self, design: -design.variance)
+    monkeypatch.setattr(choose, "KINDS", [Conditional(), Steadiest()])
     models, _, truth = problem("few_trials")
     result = mbf.compare(models, **QUIET)
     assert_log_bf(result, *models, np.subtract(*truth.values()), mcse_below=0.02)
