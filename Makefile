@@ -11,8 +11,10 @@ demo: $(VENV)/.installed
 	$(BIN)/python examples/pines.py
 
 # A file's tests stay on one worker, since they share comparisons. One test: make test ARGS="-k pines"
+# PyMC 5 compiles thousands of small C modules that run briefly, so they are not optimised.
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	OMP_NUM_THREADS=1 PYTENSOR_FLAGS="gcc__cxxflags=-O0,$(PYTENSOR_FLAGS)" \
+		$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
