@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_mixbf._proposals.explore.exploration import Exploration
-from pymc_mixbf._proposals.explore.scouts import SCOUTS, scouted
+from pymc_mixbf._proposals.explore.scouts import GRADIENTS, SCOUTS, scouted
 from pymc_mixbf._proposals.explore.survey import Survey
 from pymc_mixbf._proposals.kind import Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.maps.clusters import Clusters
@@ -51,9 +51,10 @@ class Particles(Kind):
         mixture, pool = _with_modes(known, mixture, log_mass), Pool(target.logp, x.shape[1], _ROUND)
         if known.guide is not None:  # which may reach what the survey did not
             pool.add(mixture_of(known.guide), rng)
+        scouting = _SECONDS / (GRADIENTS * target.gradient_cost)  # rounds in which it is affordable
         for done in range(_MOST_ROUNDS):
             pool.add(mixture.with_tails(2 * _TAILS).defended(), rng)
-            if (beyond := _beyond(known, mixture, pool)) is not None:
+            if done < scouting - 1 and (beyond := _beyond(known, mixture, pool)):
                 pool.add(beyond, rng)
             excess = pool.excess(mixture)
             missed = excess > BEYOND_REACH

@@ -14,6 +14,7 @@ from pymc_mixbf._targets.target import Target
 
 SCOUTS = 128
 _MOVES, _LEAPFROG_STEPS = 16, 24  # long moves, since a ridge is many times its width in length
+GRADIENTS = SCOUTS * _MOVES * _LEAPFROG_STEPS
 
 
 def scouted(
