@@ -109,7 +109,7 @@ def _infinite(target: ModelTarget, bulk: FloatArray) -> list[str]:
 
 def _falls(logp: FloatArray) -> BoolArray:
     """Whether the density dies out along each column."""
-    return (logp < np.maximum.accumulate(logp) - _NEGLIGIBLE).any(axis=0)
+    return np.asarray((logp < np.maximum.accumulate(logp) - _NEGLIGIBLE).any(axis=0))
 
 
 def _falls_alone(target: ModelTarget, edge: FloatArray, bulk: FloatArray) -> bool:
