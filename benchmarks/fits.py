@@ -13,11 +13,11 @@ import warnings
 
 import numpy as np
 import nutpie
-import pymc as pm
 
 import pymc_mixbf as mbf
 from benchmarks.corpus import multilevel
 from benchmarks.corpus.tables import OTHER_FOLDER
+from benchmarks.peers.methods import built
 
 SAMPLE = {"draws": 1000, "tune": 500, "chains": 2, "cores": 1}
 
@@ -25,11 +25,8 @@ SAMPLE = {"draws": 1000, "tune": 500, "chains": 2, "cores": 1}
 def fitted(source, data):
     if hasattr(source, "fit"):
         return source.fit(**SAMPLE, inference_method="nutpie", random_seed=1, progressbar=False)
-    model = source
-    if callable(source):
-        with pm.Model() as model:
-            source(data)
-    return nutpie.sample(nutpie.compile_pymc_model(model), **SAMPLE, seed=1, progress_bar=False)
+    compiled = nutpie.compile_pymc_model(built(source, data))
+    return nutpie.sample(compiled, **SAMPLE, seed=1, progress_bar=False)
 
 
 def measure(name: str, seeds: int) -> dict:

@@ -16,7 +16,7 @@ from scipy.special import expit, logsumexp
 from tests.reference.problems import pima_design
 
 
-def _built(source, data):
+def built(source, data):
     if isinstance(source, pm.Model):
         return source
     if hasattr(source, "formula"):
@@ -33,7 +33,7 @@ def _each(estimate):
     def method(problem, models, data, seed, cores):
         results = {}
         for i, (name, declare) in enumerate(models.items()):
-            model = _built(declare, data)
+            model = built(declare, data)
             exact = not model.free_RVs
             value = model.compile_logp()({}) if exact else estimate(model, 100 * seed + i, cores)
             results[name] = float(value)

@@ -13,7 +13,7 @@ from pymc_mixbf._backend import BatchFunction
 from pymc_mixbf._backend.layout import Layout
 from pymc_mixbf._compat import trace_groups
 from pymc_mixbf._declare.forms import Built
-from pymc_mixbf._declare.offsets import recovered
+from pymc_mixbf._declare.offsets import Arrays, recovered
 from pymc_mixbf._declare.private import PrivateModel
 from pymc_mixbf._errors import refusal
 from pymc_mixbf._progress import listed
@@ -25,8 +25,6 @@ _MOST_AT_EDGES = 0.05  # the share of draws that rounding may have put on the su
 # The same in every version of PyMC, so that a saved log density can be compared with today's.
 _SETTLED_TRANSFORMS = ("log", "logodds", "interval", "ordered", "simplex", "zerosum")
 _OTHER_STEPS = ("accepted", "nstep_in")  # statistics of steps that move a draw after NUTS has
-
-Arrays = dict[str, np.ndarray]  # by variable, with a row for each draw
 
 
 def check_fits(fits: Any, names: Mapping[str, Any]) -> dict[str, Groups]:

@@ -99,8 +99,8 @@ class Alignment:
         if not Relaxed.suits(whole):
             return self._chosen("discrete", whole, whole.layout.start, whole.prior)
         # Long jumps between whole numbers find the mass, where a gradient would stop at any bump.
-        known = self._informed(Exploration(whole, whole.layout.start, whole.prior, self._rng))
-        chains = self._once("jumps", known.pilot)
+        explore = partial(Exploration, whole, whole.layout.start, whole.prior, self._rng)
+        chains = self._once("jumps", lambda: self._informed(explore()).pilot())
         target, x = Relaxed(whole), self._rng.permutation(chains.x.reshape(-1, whole.dimension))
         best = chains.x[-1, np.argmax(chains.logp[-1])]
         return self._chosen("relaxed", target, target.relax(best), target.relax(x))

@@ -12,7 +12,7 @@ from pymc_mixbf._proposals.explore.survey import Survey
 from pymc_mixbf._proposals.kind import Fitted
 from pymc_mixbf._proposals.proposal import BEYOND_REACH, Sample
 from pymc_mixbf._records import AIMED_ERROR, BoolArray, FloatArray
-from pymc_mixbf._stats.points import power_of_two
+from pymc_mixbf._stats.points import evenly, power_of_two
 from pymc_mixbf._stats.summary import RatioSummary
 
 _REPLICATES = 8
@@ -51,9 +51,7 @@ class Verdict:
 def chain_excess(sample: Sample, chains: PilotChains, rng: np.random.Generator) -> FloatArray:
     """How far beyond the proposal the chains are, by (draw, chain), at a few of their draws."""
     affordable = _TRIAL_SECONDS / (sample.proposal.cost * sample.proposal.group * chains.x.shape[1])
-    x = chains.x[
-        np.linspace(0, len(chains.x) - 1, int(np.clip(affordable, 3, len(chains.x)))).astype(int)
-    ]
+    x = evenly(chains.x, int(np.clip(affordable, 3, len(chains.x))))
     return sample.excess(x.reshape(-1, x.shape[2]), rng).reshape(x.shape[:2])
 
 

@@ -35,6 +35,7 @@ def assert_right(result, miss):
     error = result.summary()["log_marginal_mcse"].item()
     assert 0 < error < 0.03
     assert abs(miss) < 4 * error
+    assert np.isfinite(result.diagnostics["check_log_marginal"]).all()
 
 
 @pytest.mark.parametrize("name", sorted(set(SETS["deceptive"]) - {"hidden_peak"}))
