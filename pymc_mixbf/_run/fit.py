@@ -23,9 +23,8 @@ from pymc_mixbf._workers import OutOfTime, deadline, run_all
 REPLICATES = 32  # the error is then itself good to an eighth
 _PILOT_SECONDS = 0.03  # nominal
 _FITTING_SHARE = 0.8  # of a time limit, at the most
-_LEAST_FITTING = (
-    2.0  # CPU seconds for all the models, so that small ones have an answer under any limit
-)
+# CPU seconds for all the models, so that small ones have an answer under any limit.
+_LEAST_FITTING = 2.0
 _GO_ON = "Call extend() to go on."
 
 

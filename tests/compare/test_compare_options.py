@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_mixbf as mbf
+from pymc_mixbf._run import fit
 from tests.reference.catalogue import problem
 
 QUIET = {"random_seed": 2, "progressbar": False}
@@ -95,7 +96,8 @@ def test_a_loose_target_saves_work(result, loose):
     assert (loose.diagnostics["proposals"] < result.diagnostics["proposals"]).all()
 
 
-def test_a_time_limit_ends_a_target_out_of_reach():
+def test_a_time_limit_ends_a_target_out_of_reach(monkeypatch):
+    monkeypatch.setattr(fit, "_LEAST_FITTING", np.inf)  # so the machine's speed cannot matter
     result = pines(target_mcse=1e-12, max_seconds=0.01)
     assert error_of(result) < 0.05
     assert "time limit, max_seconds=0.01, short of target_mcse=1e-12" in result.notes[-1]

@@ -138,6 +138,7 @@ class Late(Mixture):
 
 def test_a_fit_that_is_cut_short_is_flagged_and_extend_goes_on(monkeypatch):
     monkeypatch.setattr(choose, "KINDS", (Affine(), Late()))
+    monkeypatch.setattr(fit, "_LEAST_FITTING", np.inf)  # so that only `Late` cuts it
     with pytest.warns(mbf.ReliabilityWarning, match="'effect': the time ran out.*extend"):
         result = mbf.compare([effect, null], max_seconds=0.01, **QUIET)
     assert "mixture" not in result.diagnostics.loc["effect", "tried"]
@@ -164,10 +165,11 @@ def test_with_no_time_at_all_there_is_no_estimate_until_it_is_extended(
     )
 
 
-def test_chains_that_had_no_time_are_flagged():
+def test_chains_that_had_no_time_are_flagged(monkeypatch):
+    monkeypatch.setattr(fit, "_LEAST_FITTING", np.inf)
     with pytest.warns(mbf.ReliabilityWarning, match="before the Markov chains had any draws"):
         result = mbf.compare(
-            [effect, null], sampler="nuts", max_seconds=1e-3, draws=200, tune=100, **QUIET
+            [effect, null], sampler="nuts", max_seconds=1e-9, draws=200, tune=100, **QUIET
         )
     assert "r_hat" in result.extend(progressbar=False).diagnostics
 
