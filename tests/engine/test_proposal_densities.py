@@ -31,6 +31,24 @@ def test_points_weighted_by_their_density_integrate_another(maps):
     assert abs(estimate.value) < 4 * estimate.error
 
 
+@pytest.mark.parametrize("dimension", [1, 3, 400])
+@pytest.mark.parametrize("warped", [False, True])
+def test_a_maps_density_is_that_of_its_points_from_the_centre_to_far_out(dimension, warped):
+    rng = np.random.default_rng(0)
+    mode = AffineMap.normal(np.zeros(dimension), Shape.diagonal(rng.uniform(0.1, 9, dimension)))
+    if warped:
+        values = rng.uniform([[-1], [0.5], [-0.3], [0.2]], [[1], [2], [0.3], [1]], (4, dimension))
+        mode = replace(mode, warp=Warp(*values))
+    u = rng.normal(size=(200, dimension))
+    u *= (
+        np.geomspace(1e-6, 5 + 2 * dimension**0.5, 200)[:, None]
+        / np.linalg.norm(u, axis=1)[:, None]
+    )
+    x, log_density = mode.forward(u)
+    np.testing.assert_allclose(mode.log_density(x), log_density, rtol=1e-10, atol=1e-9)
+    assert (mode.log_density(np.full((2, dimension), [[np.inf], [np.nan]])) == -np.inf).all()
+
+
 def test_scores_give_a_normal_exactly_from_few_draws():
     x = np.random.default_rng(0).normal(size=(400, 2))
     covariance = FACTOR @ FACTOR.T

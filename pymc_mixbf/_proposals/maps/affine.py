@@ -1,11 +1,12 @@
 """A map from a standard normal to one mode: heavier tails, a warp, then an affine map."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import wrightomega
 
+from pymc_mixbf._jit import kernel
 from pymc_mixbf._proposals.maps.warp import Warp, fit_warp
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._stats.points import log_normal
@@ -46,6 +47,14 @@ class Shape:
     def solve(self, x: Any) -> Any:
         return self._stretched(x / self.scale, -1)
 
+    def whitened(self, x: FloatArray) -> FloatArray:
+        """`solve` for many rows, by a single product where that is quicker."""
+        return x @ self._inverse if 2 * len(self.stretch) > len(self.scale) else self.solve(x)
+
+    @cached_property
+    def _inverse(self) -> FloatArray:
+        return self.solve(np.eye(len(self.scale)))
+
     def pull_back(self, gradient: FloatArray) -> FloatArray:
         return self._stretched(gradient * self.scale, 1)
 
@@ -83,29 +92,47 @@ class AffineMap:
     def cost(self) -> float:
         return 1e-7 + len(self.centre) * (6e-8 + 2e-10 * len(self.shape.stretch))
 
-    def _radial(self, square: FloatArray) -> tuple[FloatArray, FloatArray]:
-        d = len(self.centre)
-        log_factor = self.tail * (square - d - 1) / 2
-        return np.exp(log_factor), d * log_factor + np.log1p(self.tail * square)
-
     def forward(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Points and their log density."""
-        factor, radial = self._radial(np.einsum("ij,ij->i", u, u))
-        v, warped = self.warp.forward(u * factor[:, None])
+        d, square = len(self.centre), np.einsum("ij,ij->i", u, u)
+        log_factor = self.tail * (square - d - 1) / 2
+        v, warped = self.warp.forward(u * np.exp(log_factor)[:, None])
+        radial = d * log_factor + np.log1p(self.tail * square)
         log_density = log_normal(u) - radial - warped - self.shape.log_det
         return self.centre + self.shape.times(v), log_density
 
     def log_density(self, x: FloatArray) -> FloatArray:
-        d = len(self.centre)
-        y, warped = self.warp.inverse(self.shape.solve(x - self.centre))
-        outer = np.einsum("ij,ij->i", y, y)
-        square = wrightomega(np.log(self.tail * outer) + self.tail * (d + 1)) / self.tail
-        normal = -0.5 * (square + d * np.log(2 * np.pi))
-        log_density = normal - self._radial(square)[1] - warped - self.shape.log_det
-        return np.where(np.isnan(log_density), -np.inf, log_density)
+        y, warped = self.warp.inverse(self.shape.whitened(x - self.centre))
+        return _heavy_tailed(y, float(self.tail), warped + self.shape.log_det)
 
     def widened(self, factor: float) -> "AffineMap":
         return replace(self, shape=replace(self.shape, scale=self.shape.scale * factor))
+
+
+@kernel
+def _heavy_tailed(y: FloatArray, tail: float, log_jacobian: FloatArray) -> FloatArray:
+    """The log density of `AffineMap`'s radial step at rows `y`, less `log_jacobian`.
+
+    ``tail |u|^2`` is Lambert's W of `z` below, which two of Fritsch's steps find to rounding.
+    """
+    n, d = y.shape
+    gain, level = tail * np.exp(tail * (d + 1)), d * (tail * (d + 1) - np.log(2 * np.pi)) / 2
+    z, w, result = np.full(n, 1e-300), np.empty(n), np.empty(n)
+    for i in range(n):  # in short loops, so that one row need not wait for the last
+        for j in range(d):
+            z[i] += gain * y[i, j] * y[i, j]
+        w[i] = z[i] / (1 + 0.7 * z[i]) if z[i] < 3 else 0.85 * np.log(z[i])
+    for _ in range(2):
+        for i in range(n):
+            result[i] = np.log(z[i] / w[i]) - w[i]
+        for i in range(n):
+            gap, more = result[i], 1 + w[i]
+            q = more * (more + gap * (2 / 3))
+            w[i] *= 1 + gap * (q - gap / 2) / (more * (q - gap))
+    for i in range(n):
+        value = level - w[i] * (1 / tail + d) / 2 - np.log(1 + w[i]) - log_jacobian[i]
+        result[i] = -np.inf if np.isnan(value) else value
+    return result
 
 
 def _power(matrix: FloatArray, power: float) -> FloatArray:

@@ -10,9 +10,12 @@ from pymc_mixbf._proposals.maps.affine import AffineMap, fit_affine, usual_tail
 from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf._stats.points import antithetic_points, power_of_two
 from pymc_mixbf._stats.ratios import log_sum, normalised
+from pymc_mixbf._workers import spread
 
 # On GARCH and zero-inflated posteriors these cut the largest ratios tenfold or more.
 _DEFENSIVE_SHARE, _DEFENSIVE_WIDTH, _DEFENSIVE_TAIL = 0.12, 1.5, 0.35
+_DENSITY_COST = 0.4  # of one map's density at a point, over that of drawing the point
+_PIECE_ELEMENTS = 1 << 15  # so many stay in a core's cache from one map to the next
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class MapMixture:
 
     @property
     def cost(self) -> float:
-        return self.main.cost * (1 if len(self.maps) == 1 else 1 + 2 * len(self.maps))
+        return self.main.cost * (1 + _DENSITY_COST * len(self.maps) * (len(self.maps) > 1))
 
     @property
     def description(self) -> str:
@@ -56,7 +59,8 @@ class MapMixture:
         chosen = np.searchsorted(np.cumsum(self.shares)[:-1], ndtr(u[:, 0]))
         x = np.empty_like(u[:, 1:])
         for k, mode in enumerate(self.maps):
-            x[chosen == k] = mode.forward(u[chosen == k, 1:])[0]
+            rows = np.flatnonzero(chosen == k)
+            x[rows] = mode.forward(u[rows, 1:])[0]
         return x, self.log_density(x)
 
     def draw(self, size: int, rngs: Sequence[np.random.Generator]) -> tuple[FloatArray, FloatArray]:
@@ -85,7 +89,8 @@ class MapMixture:
         return np.array([mode.log_density(x) for mode in self.maps]) + np.log(self.shares)[:, None]
 
     def log_density(self, x: FloatArray) -> FloatArray:
-        return log_sum(self._parts(x), axis=0)
+        pieces = np.array_split(x, 1 + x.size // _PIECE_ELEMENTS)
+        return np.concatenate(spread(lambda part: log_sum(self._parts(part), axis=0), pieces))
 
     def nearest(self, x: FloatArray) -> IntArray:
         return np.argmax(self._parts(x), axis=0)

@@ -20,6 +20,9 @@ class Pool:
     ) -> None:
         self._log_density, self._size = log_density, size
         self._rounds: list[MapMixture] = []
+        self._densities: dict[
+            int, tuple[MapMixture, FloatArray]
+        ] = {}  # at the first so many points
         self.x, self.logp, self._log_sum = np.empty((0, dimension)), np.empty(0), np.empty(0)
 
     def add(self, mixture: MapMixture, rng: np.random.Generator) -> float:
@@ -50,7 +53,11 @@ class Pool:
 
     def excess(self, mixture: MapMixture) -> FloatArray:
         """The log of the normalised density over that of `mixture`, at each point."""
-        return finite_or_impossible(self.logp - mixture.log_density(self.x) - self.log_mass)
+        known = self._densities.get(id(mixture), (mixture, np.empty(0)))[1]
+        if len(known) < len(self.x):
+            known = np.append(known, mixture.log_density(self.x[len(known) :]))
+            self._densities[id(mixture)] = mixture, known
+        return finite_or_impossible(self.logp - known - self.log_mass)
 
     def variance(self, mixture: MapMixture) -> float:
         """That of the ratios that `mixture` would give, relative to their mean."""

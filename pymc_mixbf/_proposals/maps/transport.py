@@ -16,6 +16,7 @@ import pytensor.tensor as pt
 from pymc_mixbf._backend.graphs import log_sum_exp
 from pymc_mixbf._jit import kernel
 from pymc_mixbf._proposals.maps.mixture import MapMixture
+from pymc_mixbf._proposals.maps.warp import curve
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._stats.points import log_normal
 from pymc_mixbf._stats.ratios import log_sum, normalised
@@ -49,7 +50,7 @@ class Transport:
     def graph(self, u: Any) -> Any:
         terms = []
         for k, mode in enumerate(self.mixture.maps):
-            v, log_jacobian = mode.warp.forward(u, pt)
+            v, log_jacobian = mode.warp.graph(u)
             x = mode.centre + mode.shape.times(v)
             terms.append(self.target.logp_graph(x) + log_jacobian + mode.shape.log_det)
             if len(self.mixture.maps) > 1:
@@ -79,10 +80,8 @@ class Transport:
         density = self.target.point_function() or self._at_point
         terms: list[Term] = []
         for k, mode in enumerate(self.mixture.maps):
-            warp, shape = mode.warp, mode.shape
-            table = np.array(
-                [warp.shift, warp.scale, warp.square, warp.cubic, mode.centre, shape.scale]
-            )
+            shape = mode.shape
+            table = np.vstack([mode.warp.table, mode.centre, shape.scale])
             matrices = table, np.ascontiguousarray(shape.axes.T), shape.stretch - 1
             claimed = partial(self._claimed, density, k) if len(self.mixture.maps) > 1 else density
             terms.append(partial(_term, claimed, matrices, shape.log_det))
@@ -119,19 +118,10 @@ def _stretched(v: FloatArray, axes: FloatArray, stretch: FloatArray) -> FloatArr
 
 
 @kernel
-def _warped(u: float, square: float, cubic: float) -> tuple[float, float, float]:
-    """`Warp`'s function and its first two derivatives."""
-    k = np.sqrt(cubic)
-    tilt, growth = square / k, np.exp(k * u)
-    up, down = (1 + tilt) / 2 * growth, (1 - tilt) / 2 / growth
-    return (up - down - tilt) / k, up + down, k * (up - down)
-
-
-@kernel
 def _push(u: FloatArray, table: FloatArray, axes: FloatArray, stretch: FloatArray) -> FloatArray:
     v = np.empty(table.shape[1])
     for j in range(len(v)):
-        v[j] = table[0, j] + table[1, j] * _warped(u[j], table[2, j], table[3, j])[0]
+        v[j] = table[0, j] + table[1, j] * curve(u[j], table[2, j], table[3, j])[0]
     return table[4] + table[5] * _stretched(v, axes, stretch)
 
 
@@ -148,6 +138,6 @@ def _pull_back(
     score = _stretched(density[1:] * table[5], axes, stretch)
     row[0] = density[0] + log_det
     for j in range(len(score)):
-        _, slope, bend = _warped(u[j], table[2, j], table[3, j])
+        _, slope, bend = curve(u[j], table[2, j], table[3, j])
         row[0] += np.log(table[1, j] * slope) + 0.5 * (u[j] ** 2 + np.log(2 * np.pi))
         row[1 + j] = score[j] * table[1, j] * slope + bend / slope + u[j]

@@ -4,11 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 
+from pymc_mixbf._jit import kernel
 from pymc_mixbf._records import FloatArray
 
 _MAX_TILT = 0.9  # at 1 the range would end on one side
 _MIN_CUBIC, _MAX_CUBIC = 1e-6, 3.0
+_SERIES_BELOW = 0.03  # where four terms give arcsinh to 13 digits, sooner than a logarithm does
+_LARGEST_PRODUCT = 1e100  # of slopes, before its log is taken so that it cannot overflow
 
 
 @dataclass(frozen=True)
@@ -34,18 +38,23 @@ class Warp:
         up, down = (1 + tilt) / 2 * growth, (1 - tilt) / 2 / growth
         return (up - down - tilt) / k, up + down, k * (up - down)
 
-    def forward(self, u: Any, xp: Any = np) -> tuple[Any, Any]:
-        """`v` and the log Jacobian over the last axis. `xp` is NumPy or `pytensor.tensor`."""
-        f, slope, _ = self._parts(u, xp)
-        return self.shift + self.scale * f, xp.log(self.scale * slope).sum(axis=-1)
+    @property
+    def table(self) -> FloatArray:
+        """The parameters as the kernels take them."""
+        return np.array([self.shift, self.scale, self.square, self.cubic])
 
-    def inverse(self, v: Any, xp: Any = np) -> tuple[Any, Any]:
-        """`u` and the log Jacobian of `forward` there."""
-        k = np.sqrt(self.cubic)
-        phase = np.arctanh(self.square / k)
-        sinh = k * np.cosh(phase) * (v - self.shift) / self.scale + np.sinh(phase)
-        log_slope = 0.5 * xp.log1p(sinh * sinh) + np.log(self.scale / np.cosh(phase))
-        return (xp.arcsinh(sinh) - phase) / k, log_slope.sum(axis=-1)
+    def forward(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """For rows `u`: `v` and the log Jacobian."""
+        return _forward(np.ascontiguousarray(u), self.table)
+
+    def graph(self, u: Any) -> tuple[Any, Any]:
+        """The same for one symbolic point."""
+        f, slope, _ = self._parts(u, pt)
+        return self.shift + self.scale * f, pt.log(self.scale * slope).sum()
+
+    def inverse(self, v: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """For rows `v`: `u`, and the log Jacobian of `forward` there."""
+        return _inverse(np.ascontiguousarray(v), self.table)
 
     def residual(self, u: FloatArray, score: FloatArray) -> FloatArray:
         """The derivative in `u` of log(target / proposal), from the target's score in `v`."""
@@ -61,6 +70,58 @@ class Warp:
         cubic = np.clip(self.cubic + 6 * c[3], least, _MAX_CUBIC)
         shift = self.shift + self.scale * (c[0] - (square - self.square) / 2)
         return Warp(shift, self.scale * np.exp(c[1] - (cubic - self.cubic) / 2), square, cubic)
+
+
+@kernel
+def curve(u: float, square: float, cubic: float) -> tuple[float, float, float]:
+    """`Warp`'s function and its first two derivatives."""
+    k = np.sqrt(cubic)
+    tilt, growth = square / k, np.exp(k * u)
+    up, down = (1 + tilt) / 2 * growth, (1 - tilt) / 2 / growth
+    return (up - down - tilt) / k, up + down, k * (up - down)
+
+
+@kernel
+def _forward(u: FloatArray, table: FloatArray) -> tuple[FloatArray, FloatArray]:
+    v, log_jacobian, level = np.empty(u.shape), np.empty(len(u)), 0.0
+    for j in range(u.shape[1]):
+        level += np.log(table[1, j])
+    for i in range(len(u)):
+        total, product = level, 1.0
+        for j in range(u.shape[1]):
+            f, slope, _ = curve(u[i, j], table[2, j], table[3, j])
+            v[i, j], product = table[0, j] + table[1, j] * f, product * slope
+            if not 1 / _LARGEST_PRODUCT < product < _LARGEST_PRODUCT:
+                total, product = total + np.log(product), 1.0
+        log_jacobian[i] = total + np.log(product)
+    return v, log_jacobian
+
+
+@kernel
+def _inverse(v: FloatArray, table: FloatArray) -> tuple[FloatArray, FloatArray]:
+    d, level = v.shape[1], 0.0
+    u, log_jacobian = np.empty(v.shape), np.empty(len(v))
+    gain, offset, phase, width = np.empty(d), np.empty(d), np.empty(d), np.empty(d)
+    for j in range(d):
+        width[j] = 1 / np.sqrt(table[3, j])
+        phase[j] = np.arctanh(table[2, j] * width[j])
+        gain[j], offset[j] = np.cosh(phase[j]) / table[1, j] / width[j], np.sinh(phase[j])
+        level += np.log(table[1, j] / np.cosh(phase[j]))
+    for i in range(len(v)):
+        total, product = level, 1.0
+        for j in range(d):
+            sinh = gain[j] * (v[i, j] - table[0, j]) + offset[j]
+            square = sinh * sinh
+            cosh = np.sqrt(1 + square)
+            if abs(sinh) < _SERIES_BELOW:
+                angle = sinh * (1 - square * (1 / 6 - square * (3 / 40 - square * (5 / 112))))
+            else:
+                angle = np.copysign(np.log(abs(sinh) + cosh), sinh)
+            u[i, j], product = (angle - phase[j]) * width[j], product * cosh
+            if product > _LARGEST_PRODUCT:
+                total, product = total + np.log(product), 1.0
+        log_jacobian[i] = total + np.log(product)
+    return u, log_jacobian
 
 
 def hermite(u: FloatArray, first: int) -> list[FloatArray]:
