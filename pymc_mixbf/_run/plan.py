@@ -14,7 +14,7 @@ USUAL_DRAWS = 4000  # over all chains, for which the figures below hold
 # Any model gets half a second, unless it is exact by then. An error that has three good digits is
 # worth a few seconds more, if it can be reached in them. The aim is worth up to a minute.
 _EXACT_ERROR, _FREE_SECONDS = 1e-6, 0.5
-_BARGAINS = ((0.001, 1.5), (0.005, 0.8))
+_BARGAINS = ((0.001, 3.0), (0.005, 0.8))
 _SOBOL_GAIN = 4.0  # in variance, that is usual from a pilot to a full run
 _SOBOL_RATE = 0.6  # the power of the number of points by which their error usually falls
 _MOST_SECONDS, _FLAGGED_SECONDS = 60.0, 3.0
@@ -59,7 +59,8 @@ def usual_sizes(rows: Sequence[tuple[Fit, RatioSummary, bool]], draws: int) -> l
     for i, (fit, summary, is_pilot) in enumerate(rows):
         # Precision far beyond that of every other model would show in no Bayes factor.
         pointless = np.delete(hoped, i).min(initial=AIMED_ERROR) / 4 if len(rows) > 1 else 0.0
-        cheap = min(wanted[i], _size_for_error(summary, max(pointless, _EXACT_ERROR)))
+        enough = summary.size * (errors[i] / max(pointless, _EXACT_ERROR)) ** (1 / _SOBOL_RATE)
+        cheap = min(wanted[i], enough)
         rival = np.delete(errors, i).max(initial=0)
         sizes.append(_usual_size(fit, summary, is_pilot, cheap, rival, crowd, scale))
     return sizes

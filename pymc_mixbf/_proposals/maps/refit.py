@@ -17,6 +17,7 @@ _HOPELESS = 0.01  # an efficiency at which the points say nothing of the posteri
 _ROUND_SECONDS = 0.03  # nominal; a few per cent of a small comparison
 _COSTLY_ROUND = 0.25  # nominal seconds, above which a round gets only the fewest points that serve
 _TAILS = (0.25, 0.5, 1.0, 2.0, 4.0)  # multiples of the usual tail weight
+_MOST_TAIL_POINTS = 8192  # each is weighed under every choice of tails
 _TAIL_PRICE = 1.3  # the factor in variance that heavier tails may cost
 POOR_FIT = 0.25  # a variance of the ratios that shows the posterior to be of another shape
 FEW_DIMENSIONS = 20  # in more, a further map is too thinly spread to pay for its cost
@@ -94,9 +95,10 @@ def with_best_tails(sample: Sample, rng: np.random.Generator) -> Mapped:
     which make the error both larger and harder to estimate.
     """
     target, mixture = sample.proposal.target, mixture_of(sample)
-    if len(mixture.maps) > 24 or not sample.efficiency > _HOPELESS:
+    if not sample.efficiency > _HOPELESS:
         return Mapped(target, mixture)
-    size = power_of_two(_ROUND_SECONDS / (target.cost + 6 * mixture.cost), len(sample.x), 8192)
+    wanted = _ROUND_SECONDS / (target.cost + 6 * mixture.cost)
+    size = power_of_two(wanted, min(len(sample.x), _MOST_TAIL_POINTS), _MOST_TAIL_POINTS)
     x, log_wide = mixture.with_tails(6).draw(size, [rng])
     logp = target.logp(x)
     log_ratio = finite_or_impossible(logp - log_wide)
