@@ -46,7 +46,7 @@ def repeatable_numba() -> Iterator[None]:
 
 
 @intrinsic
-def _call(_: Any, address: Any, x: Any) -> Any:
+def call_graph(_: Any, address: Any, x: Any) -> Any:
     """Call a compiled graph. Gives whether it raised, and if not, its output."""
     arguments, outputs = numba.types.UniTuple(x, 1), numba.types.UniTuple(numba.float64[:], 1)
     result = numba.types.Tuple([numba.boolean, outputs.dtype])
@@ -70,7 +70,7 @@ def _call(_: Any, address: Any, x: Any) -> Any:
 def _each_row(address: int, x: FloatArray, out: FloatArray) -> None:
     """Given the graph's address and not the graph, Numba compiles this loop once for all."""
     for i in range(len(x)):
-        raised, output = _call(address, x[i])  # as for a matrix that is singular
+        raised, output = call_graph(address, x[i])  # as for a matrix that is singular
         for j in range(out.shape[1]):
             out[i, j] = np.nan if raised else output[j]
 
@@ -95,7 +95,7 @@ class Compiled:
             with suppress(ValueError, ArithmeticError, IndexError):
                 self.at_point(layout.start.copy())  # Numba compiles on the first call
             (code,) = self.at_point.overloads.values()
-            self._address = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
+            self.address = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
         self.is_native = not any("object mode" in str(w.message) for w in caught)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -107,7 +107,7 @@ class Compiled:
 
         def fill(start: int) -> None:
             with nullcontext() if self.is_native else PERFORM_LOCK:
-                _each_row(self._address, x[start : start + each], out[start : start + each])
+                _each_row(self.address, x[start : start + each], out[start : start + each])
 
         spread(fill, range(0, len(x), each))
         return np.split(out, self._cuts, axis=1)

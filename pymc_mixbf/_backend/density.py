@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_mixbf._backend.compiled import Compiled
 from pymc_mixbf._backend.evaluator import Backend, Evaluator
 from pymc_mixbf._backend.gradient import Gradient, differences
 from pymc_mixbf._backend.graphs import lowered, no_compiler, summands
@@ -166,10 +167,10 @@ class Density:
     def is_differentiable(self) -> bool:
         return self.is_traceable and self._gradient is not None
 
-    def point_function(self) -> Any:
+    def gradient_address(self) -> int | None:
         """For a sampler that takes one point at a time: compiled code, if there is any."""
         backend = self._gradient and self._gradient.evaluator.backend
-        return getattr(backend, "at_point", None) if getattr(backend, "is_native", False) else None
+        return backend.address if isinstance(backend, Compiled) and backend.is_native else None
 
     def check(self, x: FloatArray) -> bool:
         """Whether the density is PyMC's at `x`. If not, change to a back end on which it is."""

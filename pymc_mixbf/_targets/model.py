@@ -49,8 +49,8 @@ class ModelTarget(Target):
         held = tuple(i for i in range(len(self.variables)) if i not in inner)
         return Held.if_it_pays(self, self.layout, held) or self
 
-    def point_function(self) -> Any:
-        return self.density.point_function()
+    def gradient_address(self) -> int | None:
+        return self.density.gradient_address()
 
     def logp_graph(self, x: Any) -> Any:
         return self.layout.substitute(self.density.total, x)

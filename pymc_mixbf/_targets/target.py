@@ -62,8 +62,8 @@ class Target(ABC):
         """
         return self
 
-    def point_function(self) -> Any:
-        """Compiled code that gives ``([logp, *gradient],)`` at one point, if there is any."""
+    def gradient_address(self) -> int | None:
+        """For `call_graph`: code that gives ``[logp, *gradient]`` at one point, if there is any."""
         return None
 
     def logp_graph(self, x: Any) -> Any:

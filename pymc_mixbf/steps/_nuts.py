@@ -53,8 +53,7 @@ class Nuts:
         done: list[None] = []
 
         def logp(position: FloatArray) -> tuple[float, FloatArray]:
-            with np.errstate(all="ignore"):
-                result = function(position)
+            result = function(position)
             if not -np.inf < result[0] < np.inf:
                 raise _NotFinite
             return result
@@ -129,5 +128,6 @@ def pymc_nuts(model: pm.Model) -> tuple[Nuts, Layout]:
 
 
 def _at_point(compiled: Compiled, position: FloatArray) -> tuple[float, FloatArray]:
-    (flat,) = compiled.at_point(np.array(position))
-    return (flat[0] if np.isfinite(flat.sum()) else np.nan), flat[1:].copy()
+    with np.errstate(all="ignore"):
+        (flat,) = compiled.at_point(np.array(position))
+        return (flat[0] if np.isfinite(flat.sum()) else np.nan), flat[1:].copy()
