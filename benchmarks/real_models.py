@@ -6,8 +6,8 @@ Each side runs each pair in a process of its own. Ours runs twice: with empty co
 again with another seed. The peer compiles once before it is timed, and is stopped at a limit. Runs
 are kept, so delete benchmarks/results/real-* after a change. `--data` names a folder with the three
 tables that corpus/README.md lists; without it those pairs are reported as not run. The peer
-cannot run `black_box`, which has no gradient. The side `nuts` runs once with `sampler="nuts"`, and is
-set against the default's answer.
+cannot run `black_box`, which has no gradient. The side `nuts` runs once with `sampler="nuts"`,
+and is set against the default's answer.
 """
 
 import argparse
