@@ -11,13 +11,15 @@ from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._stats.summary import RatioSummary
 
 USUAL_DRAWS = 4000  # over all chains, for which the figures below hold
-# Any model gets half a second, unless it is exact by then. An error that has three good digits is
-# worth a few seconds more, if it can be reached in them. The aim is worth up to a minute.
-_EXACT_ERROR, _FREE_SECONDS = 1e-6, 0.5
-_BARGAINS = ((0.001, 3.0), (0.005, 0.8))
+# Any model gets about as long as fitting and checking a small one takes, unless it is exact by
+# then. Three good digits are worth a few seconds, and less the further out of reach they are. The
+# aim is worth up to a minute.
+_EXACT_ERROR, _FREE_SECONDS = 1e-6, 0.7
+_FINE_ERROR, _FINE_SECONDS = 0.001, 1.5
+_MOST_SHARE = 2.0  # of those seconds, for a model whose rivals need less
 _SOBOL_GAIN = 4.0  # in variance, that is usual from a pilot to a full run
 _SOBOL_RATE = 0.6  # the power of the number of points by which their error usually falls
-_MOST_SECONDS, _FLAGGED_SECONDS = 60.0, 3.0
+_FLOOR_SECONDS, _FLAGGED_SECONDS, _MOST_SECONDS = 0.25, 3.0, 60.0
 _HOPELESS_K = 1.5  # the ratios of such a tail grow faster than their number
 _CROWD = 16  # models, beyond which each gets less
 _LEAST, _MOST = 8, 1 << 22  # in each replicate
@@ -35,7 +37,7 @@ def _size_for_work(fit: Fit, seconds: float) -> float:
 def _floor(fit: Fit) -> float:
     """With fewer proposals, a replicate's mean is too skewed for its spread to be believed."""
     groups = min(4 * fit.component.group, _size_for_work(fit, _FLAGGED_SECONDS))
-    usual = min(USUAL_DRAWS / REPLICATES, _size_for_work(fit, _FREE_SECONDS / 2))
+    usual = min(USUAL_DRAWS / REPLICATES, _size_for_work(fit, _FLOOR_SECONDS))
     return max(_LEAST, fit.pilot.size, groups, usual)
 
 
@@ -52,7 +54,12 @@ def usual_sizes(rows: Sequence[tuple[Fit, RatioSummary, bool]], draws: int) -> l
     """
     crowd, scale = min(1.0, np.sqrt(_CROWD / len(rows))), draws / USUAL_DRAWS
     errors = np.array([summary.estimate.error for _, summary, _ in rows])
-    wanted = np.array([_cheap_size(fit, summary, crowd) for fit, summary, _ in rows])
+    # Neyman's allocation, which gives the least summed variance for the seconds of all the models.
+    need = errors * np.sqrt([summary.size * fit.component.cost for fit, summary, _ in rows])
+    shares = np.minimum(np.nan_to_num(need / max(need.mean(), 1e-300), nan=1.0), _MOST_SHARE)
+    wanted = np.array(
+        [_cheap_size(*row[:2], crowd, s) for row, s in zip(rows, shares, strict=True)]
+    )
     growth = np.maximum(wanted / [summary.size for _, summary, _ in rows], 1)
     hoped = np.minimum(errors / growth**_SOBOL_RATE, AIMED_ERROR)
     sizes = []
@@ -66,13 +73,11 @@ def usual_sizes(rows: Sequence[tuple[Fit, RatioSummary, bool]], draws: int) -> l
     return sizes
 
 
-def _cheap_size(fit: Fit, summary: RatioSummary, crowd: float) -> float:
+def _cheap_size(fit: Fit, summary: RatioSummary, crowd: float, share: float) -> float:
     size = min(_size_for_error(summary, _EXACT_ERROR), _size_for_work(fit, _FREE_SECONDS * crowd))
-    for error, seconds in _BARGAINS:
-        needed, most = _size_for_error(summary, error), _size_for_work(fit, seconds * crowd)
-        if needed < _SOBOL_GAIN * most:
-            size = max(size, min(needed, most))
-    return size
+    needed = _size_for_error(summary, _FINE_ERROR)
+    most = _size_for_work(fit, _FINE_SECONDS * crowd * share)
+    return max(size, min(needed, most, most * _SOBOL_GAIN * most / max(needed, 1.0)))
 
 
 def _usual_size(

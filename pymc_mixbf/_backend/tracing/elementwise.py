@@ -1,7 +1,8 @@
 """NumPy and SciPy equivalents of PyTensor's scalar operations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,7 @@ _KERNELS: dict[str, Kernel] = {
 }
 _VECTORISED = ("Exp", "Log", "Log1p", "Sigmoid", "Softplus")
 _LONG = 200  # elements a point; with fewer, loading Numba costs more than it saves
+_SHORT_ROW, _MOST_TRANSPOSED = 8, 2048  # elements; with more a point, a batch is itself short
 # Rough nanoseconds an element, where that is well above the one that arithmetic takes.
 _NANOSECONDS = {
     **dict.fromkeys(["Exp", "Log", "Expm1", "Log1p"], 4.0),
@@ -79,6 +81,21 @@ def scalar_kernel(op: Any, inputs: int, size: int = 1) -> tuple[Kernel, float]:
     if name == "ScalarLoop":
         return _scalar_loop(op)
     return np.frompyfunc(op.impl, inputs, op.nout), IN_PYTHON
+
+
+def broadcasts_over_short_rows(shapes: Sequence[tuple[int, ...]]) -> bool:
+    """As the data do against a mixture's components. NumPy would loop over a few at a time."""
+    shape = np.broadcast_shapes(*shapes)
+    long = [length for length in shape if length > 1]
+    stretched = any(1 < prod(own) < prod(shape) for own in shapes)
+    return stretched and long[-1] <= _SHORT_ROW and prod(shape) <= _MOST_TRANSPOSED
+
+
+def along_the_batch(function: Kernel) -> Kernel:
+    """With the batch as the innermost loop. Later operations keep that order in memory."""
+    if isinstance(function, np.ufunc):
+        return lambda *xs: function(*xs, order="F")
+    return lambda *xs: function(*map(np.asfortranarray, xs))
 
 
 def _scalar_loop(op: Any) -> tuple[Kernel, float]:

@@ -17,7 +17,13 @@ from pytensor.tensor.random.type import RandomGeneratorType
 
 from pymc_mixbf._backend.graphs import point_function
 from pymc_mixbf._backend.operations import PERFORM_LOCK, black_box_seconds
-from pymc_mixbf._backend.tracing.elementwise import IN_PYTHON, Kernel, scalar_kernel
+from pymc_mixbf._backend.tracing.elementwise import (
+    IN_PYTHON,
+    Kernel,
+    along_the_batch,
+    broadcasts_over_short_rows,
+    scalar_kernel,
+)
 from pymc_mixbf._backend.tracing.rules import batched_kernel
 from pymc_mixbf._backend.tracing.scan import BatchedScan
 from pymc_mixbf._backend.tracing.traced import Traced, VariableShape
@@ -192,6 +198,8 @@ class Tracer:
             function, cost, inputs = np.square, 0.6, inputs[:1]
         if len(node.outputs) > 1:
             return self._several_outputs(node, inputs, function, cost)
+        if varying and broadcasts_over_short_rows([x.shape for x in inputs]):
+            function = along_the_batch(function)
         kernel = function
         # NumPy would do the arithmetic of small integers and booleans in their own narrow type.
         widen = name != "Switch" and dtype != "bool" and all(x.value.dtype != dtype for x in inputs)

@@ -132,8 +132,9 @@ def softplus(x: FloatArray, out: FloatArray) -> None:
 
 def on_arrays(function: Callable[[FloatArray, FloatArray], None]) -> Callable[[Any], FloatArray]:
     def apply(x: Any) -> FloatArray:
-        out = np.empty(x.shape)
-        function(np.require(x, float, ["C", "W"]).reshape(-1), out.reshape(-1))
+        order: Any = "F" if x.flags.f_contiguous else "C"
+        out = np.empty(x.shape, order=order)
+        function(np.require(x, float, [order, "W"]).ravel(order), out.ravel(order))
         return out
 
     return apply
