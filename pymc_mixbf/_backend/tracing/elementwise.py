@@ -32,10 +32,9 @@ def _second(shaped: Any, value: Any) -> Any:
     return np.broadcast_to(value, np.broadcast_shapes(shaped.shape, value.shape))
 
 
-# Operations for which PyTensor names no array function, or a slow or binary-only one.
+_VARIADIC = {"Add": np.add, "Mul": np.multiply}
+# Operations for which PyTensor names no array function, or a slow one.
 _KERNELS: dict[str, Kernel] = {
-    "Add": _variadic(np.add),
-    "Mul": _variadic(np.multiply),
     "Second": _second,
     "Identity": lambda x: x,
     "Cast": lambda x: x,
@@ -72,6 +71,8 @@ def scalar_kernel(op: Any, inputs: int, size: int = 1) -> tuple[Kernel, float]:
     if name in _VECTORISED and size >= _LONG:
         return vectorised.on_arrays(getattr(vectorised, name.lower())), _NANOSECONDS[name] / 2.5
     cost = _NANOSECONDS.get(name, 0.6 * max(1, inputs - 1))
+    if name in _VARIADIC:
+        return _VARIADIC[name] if inputs == 2 else _variadic(_VARIADIC[name]), cost
     if name in _KERNELS:
         return _KERNELS[name], cost
     if spec := getattr(op, "nfunc_spec", None):

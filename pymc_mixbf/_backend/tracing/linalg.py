@@ -83,6 +83,8 @@ def stack_kernel(op: Any, ndims: list[int]) -> Kernel | None:
             return _solver(op, lambda a, b: _solve_from_cholesky(a if op.lower else a.mT, b))
         case "Solve":
             return _solver(op, lambda a, b: matmul(inverse(a), b))
+        case "AllocDiag" if ndims == [1] and not op.offset:  # in every normal density's gradient
+            return lambda a: np.where(np.eye(a.shape[-1], dtype=bool), a[..., None], 0)
         case "MatrixInverse":
             return inverse
         case "Det":

@@ -55,10 +55,12 @@ def _reduce(op: Any, x: Traced) -> Kernel | None:
         return None
     if len(axes) == 1 and 1 < x.shape[axes[0] - 1] <= 4 and x.example.dtype == float:
         # NumPy is slow to reduce a short axis.
+        first, *others = [(*[slice(None)] * axes[0], i) for i in range(x.shape[axes[0] - 1])]
+
         def unrolled(x: Any) -> Any:
-            total, *others = np.moveaxis(x, axes[0], 0)
+            total = x[first]
             for other in others:
-                total = ufunc(total, other)
+                total = ufunc(total, x[other])
             return total
 
         return unrolled
