@@ -20,6 +20,7 @@ _TRIAL_SECONDS = 0.04  # nominal
 _LEAST_EFFICIENCY = 0.03  # below it, a small trial has seen too little to give a variance
 _MOST_SOBOL_GAIN = 30.0  # that so few replicates can show
 _MOST_APART = 4.0  # standard errors, between the estimates of two proposals
+_LEAST_GAP = 0.02  # beyond those, since a trial understates a small error
 _LEEWAY = 3.0  # in log density
 _SLOW_DIMENSIONS = 100  # in more, pilot chains are too short to settle
 _LEAST_MODE_MASS = 1e-3
@@ -108,18 +109,27 @@ class Trial:
         if unreached:
             ridge = self._known.searched and self._known.search.is_ridge
             return Verdict(variance, "misses mass", RIDGE if ridge else _BEYOND)
-        for other in (rival.summary.estimate for rival in rivals):
-            if (
-                other.value - estimate.value
-                > _MOST_APART * np.hypot(other.error, estimate.error) + 0.02
-            ):
-                return Verdict(variance, "finds less mass", _LOWER)
+        if any(map(self._finds_less_than, rivals)):
+            return Verdict(variance, "finds less mass", _LOWER)
         if missed.mass > error / 2:
             sure = missed.particles >= _FEWEST_STRAYS and missed.mass > 2 * error
             warning = _SURVEYED.format(missed.mass) if sure else None
             return Verdict(variance, "misses mass found from the prior", warning)
         uneven = sample.efficiency < _LEAST_EFFICIENCY or self.summary.is_heavy_tailed
         return Verdict(variance, "uneven ratios" if uneven else None, None)
+
+    def _finds_less_than(self, rival: "Trial") -> bool:
+        """An estimate that rests on a few points may be luck: it counts if they are out of reach."""
+        own, other, rng = self.summary.estimate, rival.summary.estimate, self._known.rng
+        if (
+            not other.value - own.value
+            > _MOST_APART * np.hypot(other.error, own.error) + _LEAST_GAP
+        ):
+            return False
+        if _MOST_APART * other.error < 1:
+            return True
+        heaviest = rival.sample.resampled(_REPLICATES, rng)
+        return bool(self.sample.excess(heaviest, rng).max() > BEYOND_REACH)
 
     def _against_known(self) -> tuple[float, bool]:
         """The mean ratio under the posterior, and whether any of that is beyond reach."""

@@ -12,10 +12,13 @@ import pymc_mixbf as mbf
 from pymc_mixbf._proposals import choose
 from pymc_mixbf._proposals.affine import Affine
 from pymc_mixbf._proposals.conditional.kind import Conditional, Steadiest
+from pymc_mixbf._proposals.explore.exploration import Exploration
+from pymc_mixbf._proposals.judge import Trial
 from pymc_mixbf._proposals.kind import Fitted, Kind
 from pymc_mixbf._proposals.maps.affine import AffineMap, Shape
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._proposals.proposal import Mapped
+from pymc_mixbf._targets.model import ModelTarget
 from pymc_mixbf._targets.sparsity import dependence
 from tests.reference.catalogue import problem
 from tests.reference.hierarchical import integrate, log_half_normal
@@ -71,6 +74,26 @@ def test_a_proposal_that_misses_a_known_mode_is_dropped_however_even_its_ratios(
 
     fates = tried(monkeypatch, Affine(), Fixed("one mode", 1), model=two_modes)
     assert fates["one mode"] in ("efficiency 0.98, misses mass", "efficiency 0.99, misses mass")
+
+
+@pytest.mark.parametrize(("place", "fate"), [(0.0, "chosen"), (30.0, "finds less mass")])
+def test_a_rivals_one_huge_ratio_counts_only_if_it_is_out_of_reach(place, fate):
+    """A poor proposal now and then lands on a point that it hardly ever proposes."""
+
+    class Lucky(Mapped):
+        def draw(self, size, rngs):
+            x, log_ratio = super().draw(size, rngs)
+            x[0], log_ratio[0] = place, 20
+            return x, log_ratio
+
+    with pm.Model() as model:
+        pm.NormalMixture("x", [0.5, 0.5], [0, 30], 1)
+    rng = np.random.default_rng(0)
+    target = ModelTarget(model, rng)
+    known = Exploration(target, target.layout.start, target.prior, rng)
+    sound = Fixed("sound", 1).fit(known)
+    trials = [Trial(sound, known), Trial(Fitted(Lucky(target, sound.proposal.maps)), known)]
+    assert (trials[0].verdict(trials).fault or "chosen") == fate
 
 
 def test_a_smooth_black_box_needs_few_calls():
