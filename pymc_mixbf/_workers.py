@@ -65,6 +65,16 @@ def deadline(seconds: float, least_work: float = 0.0) -> Iterator[None]:
         _end.reset(other)
 
 
+@contextmanager
+def stopping_when(is_over: Callable[[], bool]) -> Iterator[None]:
+    """For a worker process: within this, `checkpoint` raises once its parent has given up."""
+    token = _is_late.set(is_over)
+    try:
+        yield
+    finally:
+        _is_late.reset(token)
+
+
 def seconds_left() -> float:
     return _end.get() - time.monotonic()
 

@@ -119,7 +119,7 @@ class Trial:
         return Verdict(variance, "uneven ratios" if uneven else None, None)
 
     def _finds_less_than(self, rival: "Trial") -> bool:
-        """An estimate that rests on a few points may be luck: it counts if they are out of reach."""
+        """An estimate that rests on a few points may be luck, unless they are out of reach."""
         own, other, rng = self.summary.estimate, rival.summary.estimate, self._known.rng
         if (
             not other.value - own.value

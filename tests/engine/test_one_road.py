@@ -13,12 +13,13 @@ from scipy import stats
 
 import pymc_mixbf as mbf
 import pymc_mixbf.epidemics as ep
-from pymc_mixbf import _workers
+from pymc_mixbf import _processes, _workers
 from pymc_mixbf._compat import make_trace, trace_groups
 from pymc_mixbf._proposals import choose
 from pymc_mixbf._proposals.affine import Affine
 from pymc_mixbf._proposals.mixture import Mixture
 from pymc_mixbf._run import fit
+from pymc_mixbf._workers import checkpoint
 from pymc_mixbf.steps import _chains
 
 EXACT = stats.norm.logpdf(0.7, 0, np.sqrt(2)), stats.norm.logpdf(0.7)
@@ -191,8 +192,9 @@ def test_ctrl_c_stops_the_chains(options, cores, monkeypatch):
         ticks.append(None)
         if len(ticks) == 3:
             os.kill(os.getpid(), signal.SIGINT)
+        checkpoint()
 
-    monkeypatch.setattr(_chains, "checkpoint", interrupting)
+    monkeypatch.setattr(_chains if cores == 1 else _processes, "checkpoint", interrupting)
     before, previous = (
         set(threading.enumerate()),
         signal.signal(signal.SIGINT, signal.default_int_handler),
