@@ -58,7 +58,8 @@ def record(package: str, path: Path, names: list[str], seeds: int) -> None:
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     found = json.loads(path.read_text()) if path.exists() else {}
-    measure("schools", 1)
+    for name in ("schools", "population"):  # which between them use every kernel
+        measure(name, 1)
     for name in [name for name in names if name not in found]:
         found[name] = measure(name, seeds)
         path.write_text(json.dumps(found, indent=1))

@@ -87,7 +87,8 @@ def test_more_modes_than_can_be_found():
         rotation = stats.special_ortho_group.rvs(12, random_state=0)  # so that no block separates
         return pm.logp(pm.Normal.dist((x @ rotation) ** 2, 0.3), 9.0)
 
-    flagged(signs, "many modes")
+    # Whichever proposal is left may have uneven ratios too. The cause must come first.
+    assert "many modes" in flagged(signs, "many modes|rests on|heavy-tailed").warnings[0]
 
 
 def test_a_posterior_that_is_improper():
