@@ -58,7 +58,7 @@ def record(package: str, path: Path, names: list[str], seeds: int) -> None:
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     found = json.loads(path.read_text()) if path.exists() else {}
-    for name in ("schools", "population"):  # which between them use every kernel
+    for name in ("schools", "population"):  # to load the kernels for latents and for sums
         measure(name, 1)
     for name in [name for name in names if name not in found]:
         found[name] = measure(name, seeds)

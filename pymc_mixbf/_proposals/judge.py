@@ -121,10 +121,8 @@ class Trial:
     def _finds_less_than(self, rival: "Trial") -> bool:
         """An estimate that rests on a few points may be luck, unless they are out of reach."""
         own, other, rng = self.summary.estimate, rival.summary.estimate, self._known.rng
-        if (
-            not other.value - own.value
-            > _MOST_APART * np.hypot(other.error, own.error) + _LEAST_GAP
-        ):
+        allowed = _MOST_APART * np.hypot(other.error, own.error) + _LEAST_GAP
+        if not other.value - own.value > allowed:
             return False
         if _MOST_APART * other.error < 1:
             return True

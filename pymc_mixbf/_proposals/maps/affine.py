@@ -49,10 +49,10 @@ class Shape:
 
     def whitened(self, x: FloatArray) -> FloatArray:
         """`solve` for many rows, by a single product where that is quicker."""
-        return x @ self._inverse if 2 * len(self.stretch) > len(self.scale) else self.solve(x)
+        return x @ self.whitening if 2 * len(self.stretch) > len(self.scale) else self.solve(x)
 
     @cached_property
-    def _inverse(self) -> FloatArray:
+    def whitening(self) -> FloatArray:
         return self.solve(np.eye(len(self.scale)))
 
     def pull_back(self, gradient: FloatArray) -> FloatArray:

@@ -20,9 +20,8 @@ class Pool:
     ) -> None:
         self._log_density, self._size = log_density, size
         self._rounds: list[MapMixture] = []
-        self._densities: dict[
-            int, tuple[MapMixture, FloatArray]
-        ] = {}  # at the first so many points
+        # At the first so many points, by a mixture's id. Keeping it stops that id being reused.
+        self._densities: dict[int, tuple[MapMixture, FloatArray]] = {}
         self.x, self.logp, self._log_sum = np.empty((0, dimension)), np.empty(0), np.empty(0)
 
     def add(self, mixture: MapMixture, rng: np.random.Generator) -> float:

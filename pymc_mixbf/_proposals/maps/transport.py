@@ -32,11 +32,11 @@ class Transport:
 
     @cached_property
     def _normals(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        maps, unit = self.mixture.maps, np.eye(self.target.dimension)
+        maps = self.mixture.maps
         levels = np.log(self.mixture.shares) - [mode.shape.log_det for mode in maps]
         return (
             np.array([m.centre for m in maps]),
-            np.array([m.shape.solve(unit) for m in maps]),
+            np.array([m.shape.whitening for m in maps]),
             levels,
         )
 
