@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_mixbf._proposals.explore.exploration import Exploration
-from pymc_mixbf._proposals.explore.scouts import GRADIENTS, SCOUTS, scouted
+from pymc_mixbf._proposals.explore.scouts import GRADIENTS, SCOUTS, edges, scouted
 from pymc_mixbf._proposals.explore.survey import Survey
 from pymc_mixbf._proposals.kind import Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.maps.clusters import Clusters
@@ -20,7 +20,6 @@ _MOST_SPLITS = 5  # to 32 maps; more cost more than they gain
 _ROUND, _MOST_ROUNDS = 8192, 5  # of importance sampling with heavy tails, to find what is missed
 _NEGLIGIBLE = 1e-4  # a share of the mass that is under the error of so costly a proposal
 _LEADS = 4  # the heaviest points of a round, from which to climb
-_EDGE = 2  # points with the largest ratios for each scout, so that rounds start from different ones
 _EM_POINTS = 4096
 _CURVED = 0.7  # below this efficiency, a posterior has a shape that few maps cannot follow
 _TAILS = 2.0  # multiples of the usual weight: a cluster's edge is where the posterior goes on
@@ -84,11 +83,8 @@ def _beyond(known: Exploration, mixture: MapMixture, pool: Pool) -> MapMixture |
     """Maps over what scouts find out of the mixture's reach. The pool then weighs it."""
     if not has_gradient(known):
         return None
-    worst = np.argsort(-pool.excess(mixture))[: _EDGE * SCOUTS]
-    starts = pool.x[known.rng.choice(worst, SCOUTS, replace=False)]
-    kernel = known.pilot().kernel
-    x, log_ratio = scouted(known.target, kernel, starts, mixture.log_density, known.rng)
-    x = x[log_ratio > pool.log_mass + BEYOND_REACH]
+    starts = edges(mixture, pool.x, pool.excess(mixture))
+    x = scouted(known.target, mixture, starts, pool.log_mass + BEYOND_REACH, known.rng)
     if len(x) < SCOUTS / 4:
         return None
     clusters = Clusters(x, np.full(len(x), 1 / len(x)))

@@ -1,6 +1,7 @@
 """Hamiltonian Monte Carlo on many short chains at once."""
 
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -26,15 +27,27 @@ class States:
         logp, gradient = target.logp_and_gradient(x)
         return cls(x.copy(), logp, np.nan_to_num(gradient, posinf=0, neginf=0))
 
+    def __getitem__(self, rows: Any) -> "States":
+        """A copy."""
+        return States(self.x[rows].copy(), self.logp[rows].copy(), self.gradient[rows].copy())
+
     def take(self, where: np.ndarray, other: "States") -> None:
         self.x[where], self.logp[where] = other.x[where], other.logp[where]
         self.gradient[where] = other.gradient[where]
 
 
+class Metric(Protocol):
+    """A square root of a covariance, such as a `Shape`, and its transpose."""
+
+    def times(self, v: FloatArray) -> FloatArray: ...
+
+    def pull_back(self, gradient: FloatArray) -> FloatArray: ...
+
+
 def transition(
     target: Target,
     chains: States,
-    shape: Shape,
+    shape: Metric,
     step: FloatArray,
     leapfrog_steps: int,
     rng: np.random.Generator,
@@ -176,7 +189,7 @@ def run_pilot(
         behind = chains.logp < low - 3 * (middle - low) - 10 - 2 * np.sqrt(d)
         sound = ~behind & (step > np.median(step) / 10)
         donors = rng.choice(np.flatnonzero(sound), n) if sound.any() else np.arange(n)
-        chains.take(~sound, States(chains.x[donors], chains.logp[donors], chains.gradient[donors]))
+        chains.take(~sound, chains[donors])
         step = np.where(sound, step, step[donors])
         late = slice(length // 2, None), sound if sound.any() else slice(None)
         # Centring each chain on itself keeps far-apart modes from inflating the shape.

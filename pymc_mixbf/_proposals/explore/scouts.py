@@ -1,43 +1,74 @@
-"""Walk from the edge of a proposal to where it serves the posterior worst.
+"""Walk from the edge of each map of a proposal to where it serves the posterior worst.
 
 Independent proposals seldom land on a thin arm that bends away from the last map, but Hamiltonian
-moves follow it.
+moves in that map's own shape follow it.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_mixbf._proposals.explore.hamiltonian import Kernel, States, transition
+from pymc_mixbf._proposals.explore.hamiltonian import States, transition
+from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._targets.target import Target
 
 SCOUTS = 128
-_MOVES, _LEAPFROG_STEPS = 16, 24  # long moves, since a ridge is many times its width in length
+_MOVES, _LEAPFROG_STEPS = 16, 8  # at the usual step, a move is about as long as a map
+_FIRST_STEP, _ACCEPTANCE = 0.2, 0.7  # a map of a curved ridge is a few times wider than the ridge
+_LEADERS = 1 / 16  # share of the scouts: enough to follow several arms at once
 GRADIENTS = SCOUTS * _MOVES * _LEAPFROG_STEPS
 
 
-def scouted(
-    target: Target,
-    kernel: Kernel,
-    starts: FloatArray,
-    log_density: Callable[[FloatArray], FloatArray],
-    rng: np.random.Generator,
-) -> tuple[FloatArray, FloatArray]:
-    """Every point visited, and the log ratio of the target to a proposal's `log_density` there.
+@dataclass(frozen=True)
+class _OwnShapes:
+    """A square root of a covariance for each scout."""
 
-    Each scout moves on from its highest ratio so far, so these are no draws from the posterior.
+    factors: FloatArray
+
+    def times(self, v: FloatArray) -> FloatArray:
+        return np.einsum("ni,nij->nj", v, self.factors)
+
+    def pull_back(self, gradient: FloatArray) -> FloatArray:
+        return np.einsum("nij,nj->ni", self.factors, gradient)
+
+
+def edges(mixture: MapMixture, x: FloatArray, log_ratio: FloatArray) -> FloatArray:
+    """Starts for the scouts: the points that each map serves worst, as many for one as another.
+
+    The worst over all maps would leave out a light one, and an arm ends in a light one.
     """
-    best = States.at(target, starts)
-    highest, x, log_ratio = best.logp - log_density(starts), [], []
-    for _ in range(_MOVES):
-        moved = States(best.x.copy(), best.logp.copy(), best.gradient.copy())
-        step = kernel.step * np.exp(-rng.exponential(size=len(starts)))
-        transition(target, moved, kernel.shape, step, _LEAPFROG_STEPS, rng)
-        ratio = moved.logp - log_density(moved.x)
-        new = (moved.x != best.x).any(axis=1)
-        x.append(moved.x[new])
-        log_ratio.append(ratio[new])
-        best.take(ratio > highest, moved)
-        highest = np.maximum(highest, ratio)
-    return np.concatenate(x), np.concatenate(log_ratio)
+    order = np.argsort(-log_ratio)[: np.isfinite(log_ratio).sum()]
+    nearest = mixture.nearest(x[order])
+    place = np.empty(len(order), int)
+    for k in range(len(mixture.maps)):
+        place[nearest == k] = np.arange((nearest == k).sum())
+    return x[order[np.argsort(place, kind="stable")[:SCOUTS]]]
+
+
+def scouted(
+    target: Target, mixture: MapMixture, starts: FloatArray, reach: float, rng: np.random.Generator
+) -> FloatArray:
+    """The points visited where the log ratio of the target to the mixture is over `reach`.
+
+    A scout keeps a move that raises its ratio, and once beyond reach, any move that stays there.
+    Half way, those still within reach join the leaders. These are no draws from the posterior.
+    """
+    factors = np.array([one.shape.times(np.eye(target.dimension)) for one in mixture.maps])
+    scouts, step = States.at(target, starts), np.full(len(starts), _FIRST_STEP)
+    log_ratio, found = scouts.logp - mixture.log_density(starts), []
+    for move in range(_MOVES):
+        if move == _MOVES // 2:
+            ahead = log_ratio >= min(reach, np.quantile(log_ratio, 1 - _LEADERS))
+            own = np.arange(len(step))
+            rows = np.where(ahead, own, rng.choice(own[ahead], len(own)))
+            scouts, step, log_ratio = scouts[rows], step[rows], log_ratio[rows]
+        moved, shapes = scouts[:], _OwnShapes(factors[mixture.nearest(scouts.x)])
+        jittered = step * rng.uniform(0.5, 1.3, len(step))
+        step *= np.exp(transition(target, moved, shapes, jittered, _LEAPFROG_STEPS, rng) - _ACCEPTANCE)
+        new = moved.logp - mixture.log_density(moved.x)
+        kept = (new > np.minimum(log_ratio, reach)) & (moved.x != scouts.x).any(axis=1)
+        found.append(moved.x[kept & (new > reach)])
+        scouts.take(kept, moved)
+        log_ratio = np.where(kept, new, log_ratio)
+    return np.concatenate(found)
