@@ -44,7 +44,9 @@ class Traced:
         self.overhead = function.overhead
 
     def __call__(self, x: FloatArray) -> list[FloatArray]:
-        results = self.function(*self._layout.split(x), size=len(x))
+        results = self.function(
+            *self._layout.split(x), size=len(x), chunk=self.function.chunk_for(len(x))
+        )
         return [y.reshape(len(x), size) for y, size in zip(results, self.sizes, strict=True)]
 
 

@@ -13,11 +13,13 @@ from pymc_mixbf._proposals.maps.refit import FEW_DIMENSIONS, mixture_of, tried
 from pymc_mixbf._proposals.proposal import BEYOND_REACH, Mapped, Sample
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._stats.ratios import normalised, resample
+from pymc_mixbf._targets.target import Target
 
 _PARTICLES, _SECONDS = 4096, 1.5  # a part with a thousandth of the mass is then seldom empty
 _LEAST_PARTICLES, _USUAL_MOVES = 1024, 80  # that those seconds must buy
 _MOST_SPLITS = 5  # to 32 maps; more cost more than they gain
 _ROUND, _MOST_ROUNDS = 8192, 5  # of importance sampling with heavy tails, to find what is missed
+_USUAL_ROUNDS, _ROUND_SECONDS = 3, 0.3  # nominal, of fitting and weighing the maps; as measured
 _NEGLIGIBLE = 1e-4  # a share of the mass that is under the error of so costly a proposal
 _LEADS = 4  # the heaviest points of a round, from which to climb
 _EM_POINTS = 4096
@@ -39,7 +41,10 @@ class Particles(Kind):
         return best.efficiency < _CURVED
 
     def fitting_cost(self, known: Exploration) -> float:
-        return 2 * _SECONDS
+        target = known.target
+        survey = min(_SECONDS, Survey.seconds(target, _PARTICLES, _USUAL_MOVES))
+        weighing = _ROUND_SECONDS + 2 * _ROUND * target.cost
+        return survey + _USUAL_ROUNDS * weighing + min(_SECONDS, _USUAL_ROUNDS * _scouting(target))
 
     def fit(self, known: Exploration) -> Fitted | None:
         target, rng = known.target, known.rng
@@ -50,10 +55,11 @@ class Particles(Kind):
         mixture, pool = _with_modes(known, mixture, log_mass), Pool(target.logp, x.shape[1], _ROUND)
         if known.guide is not None:  # which may reach what the survey did not
             pool.add(mixture_of(known.guide), rng)
-        scouting = _SECONDS / (GRADIENTS * target.gradient_cost)  # rounds in which it is affordable
         for done in range(_MOST_ROUNDS):
             pool.add(mixture.with_tails(2 * _TAILS).defended(), rng)
-            if done < scouting - 1 and (beyond := _beyond(known, mixture, pool)):
+            if (done + 1) * _scouting(target) < _SECONDS and (
+                beyond := _beyond(known, mixture, pool)
+            ):
                 pool.add(beyond, rng)
             excess = pool.excess(mixture)
             missed = excess > BEYOND_REACH
@@ -77,6 +83,11 @@ class Particles(Kind):
         known.guide = tried(target, mixture, rng)
         warning = known.search.modes_warning if known.searched else None
         return Fitted(Mapped(target, mixture), warning)
+
+
+def _scouting(target: Target) -> float:
+    """Nominal seconds in one round."""
+    return GRADIENTS * target.gradient_cost
 
 
 def _beyond(known: Exploration, mixture: MapMixture, pool: Pool) -> MapMixture | None:

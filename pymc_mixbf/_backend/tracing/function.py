@@ -18,7 +18,11 @@ from pymc_mixbf._backend.tracing.tracer import (
 )
 from pymc_mixbf._workers import SHARED_SECONDS, checkpoint, spread
 
-_CHUNK_ELEMENTS = 1 << 15  # so that the arrays in use stay in the processor's cache
+_CHUNK_ELEMENTS = 1 << 16  # so that the arrays in use stay in the processor's cache
+_AMORTISED = (
+    4.0  # a chunk's work over Python's; with less, leaving the cache costs less than it saves
+)
+_LONG_STEPS = 8.0  # the same ratio, from which threads seldom wait for Python's lock
 _MOST_ELEMENTS = 1 << 21  # in one array, where a loop in Python makes larger chunks pay
 _SECONDS_PER_NANOSECOND = 1.3e-9  # operation counts leave out allocation and broadcasting
 
@@ -70,8 +74,13 @@ class BatchFunction:
         self.held_cost = _SECONDS_PER_NANOSECOND * sum(step.nanoseconds for step in held_steps)
         self.compiled_cost = _SECONDS_PER_NANOSECOND * sum(step.compiled for step in steps)
         largest = max([1, *(y.value.size for step in steps for y in step.outputs if y.is_array)])
-        amortised = min(int(self.overhead / max(self.cost, 1e-9)), _MOST_ELEMENTS // largest)
-        self.chunk = max(1, _CHUNK_ELEMENTS // largest, amortised)
+        amortised = int(_AMORTISED * self.overhead / max(self.cost, 1e-9))
+        self.chunk = max(1, _CHUNK_ELEMENTS // largest, min(amortised, _MOST_ELEMENTS // largest))
+
+    def chunk_for(self, size: int) -> int:
+        """Rows in each call. A sizeable batch makes an even number, which two cores can share."""
+        pairs = -(-size // (2 * self.chunk))
+        return -(-size // (2 * pairs)) if 2 * size > self.chunk else max(1, size)
 
     def _link(self, given: list[Traced], steps: list[Step], results: list[Traced]) -> None:
         """Give each value a slot, and note after which step it can be dropped."""
@@ -88,19 +97,27 @@ class BatchFunction:
         self._program.reverse()
 
     def __call__(
-        self, *arrays: Any, rng: np.random.Generator | None = None, size: int | None = None
+        self,
+        *arrays: Any,
+        rng: np.random.Generator | None = None,
+        size: int | None = None,
+        chunk: int | None = None,
     ) -> list[Any]:
-        """`size` is the length of the batch, needed only by a graph with no inputs."""
+        """`size` is the length of the batch, needed only by a graph with no inputs.
+
+        The last bits of a result may depend on `chunk`, the number of rows taken at a time.
+        """
         batches = [np.asarray(a, dtype=t) for a, t in zip(arrays, self._dtypes, strict=True)]
         size = max(map(len, batches), default=1) if size is None else size
         results = [np.empty((size, *np.shape(y)), y.dtype) for y in self.example]
-        starts = range(0, size, self.chunk)
+        chunk = chunk or self.chunk
+        starts = range(0, size, chunk)
         common = [None, *(a[:1] for a in batches), *self._constants[1 + len(batches) :]]
 
         def fill(starts: range) -> None:
             for start in starts:
                 checkpoint()
-                rows = slice(start, min(size, start + self.chunk))
+                rows = slice(start, min(size, start + chunk))
                 values = [Source(rng, rows.stop - start) if rng else None, *common[1:]]
                 for i, batch in enumerate(batches):
                     if i not in self._held:
@@ -109,11 +126,11 @@ class BatchFunction:
                 for result, slot in zip(results, self._results, strict=True):
                     result[rows] = values[slot]
 
-        each = 1 + int(SHARED_SECONDS / max(self.cost * self.chunk, 1e-9))
+        each = 1 + int(SHARED_SECONDS / max(self.cost * chunk, 1e-9))
         with np.errstate(all="ignore"):
             if size:
                 _run(self._program[: self._once], common)
-            if rng or len(starts) <= each:
+            if rng or len(starts) <= each or self.cost * chunk < _LONG_STEPS * self.overhead:
                 fill(starts)
             else:
                 spread(fill, [starts[i : i + each] for i in range(0, len(starts), each)])

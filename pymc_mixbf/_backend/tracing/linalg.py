@@ -63,7 +63,12 @@ def solve_upper(a: Any, b: Any) -> Any:
 
 
 def _solver(op: Any, solve: Kernel) -> Kernel:
-    return solve if op.b_ndim == 2 else lambda a, b: solve(a, b[..., None])[..., 0]
+    def for_vectors(a: Any, b: Any) -> Any:
+        if a.ndim > 3 and a.shape[-3] == 1:  # many observations with one covariance, say
+            return solve(a[..., 0, :, :], b.mT).mT
+        return solve(a, b[..., None])[..., 0]
+
+    return solve if op.b_ndim == 2 else for_vectors
 
 
 def _solve_from_cholesky(factor: Any, b: Any) -> Any:

@@ -65,7 +65,9 @@ def scouted(
             scouts, step, log_ratio = scouts[rows], step[rows], log_ratio[rows]
         moved, shapes = scouts[:], _OwnShapes(factors[mixture.nearest(scouts.x)])
         jittered = step * rng.uniform(0.5, 1.3, len(step))
-        step *= np.exp(transition(target, moved, shapes, jittered, _LEAPFROG_STEPS, rng) - _ACCEPTANCE)
+        step *= np.exp(
+            transition(target, moved, shapes, jittered, _LEAPFROG_STEPS, rng) - _ACCEPTANCE
+        )
         new = moved.logp - mixture.log_density(moved.x)
         kept = (new > np.minimum(log_ratio, reach)) & (moved.x != scouts.x).any(axis=1)
         found.append(moved.x[kept & (new > reach)])
