@@ -6,12 +6,15 @@ import numpy as np
 
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.explore.hamiltonian import PilotChains
+from pymc_mixbf._proposals.explore.scouts import NEGLIGIBLE, maps_beyond, scouting_cost
 from pymc_mixbf._proposals.judge import chain_excess
 from pymc_mixbf._proposals.kind import GOOD, Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.maps.affine import AffineMap, fit_affine
 from pymc_mixbf._proposals.maps.mixture import MapMixture
+from pymc_mixbf._proposals.maps.pool import Pool
 from pymc_mixbf._proposals.maps.refit import (
     FEW_DIMENSIONS,
+    empty_pool,
     grown,
     mixture_of,
     refined,
@@ -24,6 +27,11 @@ from pymc_mixbf._records import FloatArray
 _FEW_MAPS = 8  # beyond these, a further map seldom pays for its cost
 _FIT_SECONDS = 3e-6  # of fitting a map, for each coordinate of each point
 _NORMAL_DIMENSIONS = 150  # with more latent variables, their scales are too skewed for one map
+_SCOUTING_SECONDS = 1.0  # nominal; on a costlier model, a thin arm is within the error
+_ARM_SHARES = (
+    0.05,
+    0.5,
+)  # of the points. In between it is the root of their mass, as the maps are rough
 _MOST_ADDED = 6
 _GUIDING = 0.02  # the least efficiency at which a sample says where the posterior is
 _USABLE = 0.15  # below this efficiency, the pilot chains may not have settled
@@ -107,4 +115,24 @@ def _from_chains(known: Exploration, chains: PilotChains) -> Sample:
         mixture = mixture_of(sample)
         shares = np.append(0.7 * mixture.shares, 0.3)
         sample = refined(target, replace(mixture, maps=(*mixture.maps, added), shares=shares), rng)
-    return grown(sample, rng) if few and target.dimension <= FEW_DIMENSIONS else sample
+    if not few or target.dimension > FEW_DIMENSIONS:
+        return sample
+    pool = empty_pool(target)
+    return _with_arms(known, grown(sample, rng, pool), pool)
+
+
+def _with_arms(known: Exploration, sample: Sample, pool: Pool) -> Sample:
+    """With maps along any thin arm that scouts find, such as that of a scale which may be zero."""
+    target, rng, mixture = known.target, known.rng, mixture_of(sample)
+    affordable = has_gradient(known) and scouting_cost(target) < _SCOUTING_SECONDS
+    if not (affordable and _USABLE < sample.efficiency < GOOD):
+        return sample
+    if (beyond := maps_beyond(target, mixture, pool, rng)) is None:
+        return sample
+    missed = pool.weight[pool.excess(mixture) > BEYOND_REACH].sum()
+    if missed < NEGLIGIBLE:
+        return sample
+    known.remember(pool)
+    share = np.clip(missed**0.5, *_ARM_SHARES)
+    shares = np.append((1 - share) * mixture.shares, share * beyond.shares)
+    return tried(target, MapMixture((*mixture.maps, *beyond.maps), shares), rng)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_mixbf._proposals.explore.exploration import Exploration
-from pymc_mixbf._proposals.explore.scouts import GRADIENTS, SCOUTS, edges, scouted
+from pymc_mixbf._proposals.explore.scouts import NEGLIGIBLE, maps_beyond, scouting_cost
 from pymc_mixbf._proposals.explore.survey import Survey
 from pymc_mixbf._proposals.kind import Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.maps.clusters import Clusters
@@ -12,15 +12,13 @@ from pymc_mixbf._proposals.maps.pool import Pool
 from pymc_mixbf._proposals.maps.refit import FEW_DIMENSIONS, mixture_of, tried
 from pymc_mixbf._proposals.proposal import BEYOND_REACH, Mapped, Sample
 from pymc_mixbf._records import FloatArray
-from pymc_mixbf._stats.ratios import normalised, resample
-from pymc_mixbf._targets.target import Target
+from pymc_mixbf._stats.ratios import normalised
 
 _PARTICLES, _SECONDS = 4096, 1.5  # a part with a thousandth of the mass is then seldom empty
 _LEAST_PARTICLES, _USUAL_MOVES = 1024, 80  # that those seconds must buy
 _MOST_SPLITS = 5  # to 32 maps; more cost more than they gain
 _ROUND, _MOST_ROUNDS = 8192, 5  # of importance sampling with heavy tails, to find what is missed
 _USUAL_ROUNDS, _ROUND_SECONDS = 3, 0.3  # nominal, of fitting and weighing the maps; as measured
-_NEGLIGIBLE = 1e-4  # a share of the mass that is under the error of so costly a proposal
 _LEADS = 4  # the heaviest points of a round, from which to climb
 _EM_POINTS = 4096
 _CURVED = 0.7  # below this efficiency, a posterior has a shape that few maps cannot follow
@@ -44,7 +42,9 @@ class Particles(Kind):
         target = known.target
         survey = min(_SECONDS, Survey.seconds(target, _PARTICLES, _USUAL_MOVES))
         weighing = _ROUND_SECONDS + 2 * _ROUND * target.cost
-        return survey + _USUAL_ROUNDS * weighing + min(_SECONDS, _USUAL_ROUNDS * _scouting(target))
+        return (
+            survey + _USUAL_ROUNDS * weighing + min(_SECONDS, _USUAL_ROUNDS * scouting_cost(target))
+        )
 
     def fit(self, known: Exploration) -> Fitted | None:
         target, rng = known.target, known.rng
@@ -57,13 +57,11 @@ class Particles(Kind):
             pool.add(mixture_of(known.guide), rng)
         for done in range(_MOST_ROUNDS):
             pool.add(mixture.with_tails(2 * _TAILS).defended(), rng)
-            if (done + 1) * _scouting(target) < _SECONDS and (
-                beyond := _beyond(known, mixture, pool)
-            ):
-                pool.add(beyond, rng)
+            if has_gradient(known) and (done + 1) * scouting_cost(target) < _SECONDS:
+                maps_beyond(target, mixture, pool, rng)
             excess = pool.excess(mixture)
             missed = excess > BEYOND_REACH
-            if done and pool.weight[missed].sum() < _NEGLIGIBLE:
+            if done and pool.weight[missed].sum() < NEGLIGIBLE:
                 break
             if known.searched:
                 known.search.follow(pool.x[np.argsort(-pool.log_ratio)[:_LEADS]])
@@ -76,32 +74,11 @@ class Particles(Kind):
                 x, weight = pool.x[kept], normalised(np.log(weight[kept] / chance[kept]))
                 mixture, log_mass = _clustered(known, x, weight, pool.log_mass), pool.log_mass
             mixture = _with_modes(known, mixture, log_mass)
-        # Every proposal, of this kind or a later one, is judged against what the rounds found.
-        found = rng.permutation(resample(pool.weight, _PARTICLES, rng))
-        known.surveys.append(Survey(pool.x[found], pool.log_mass))
+        known.remember(pool)
         mixture = mixture.with_tails(_TAILS).defended()
         known.guide = tried(target, mixture, rng)
         warning = known.search.modes_warning if known.searched else None
         return Fitted(Mapped(target, mixture), warning)
-
-
-def _scouting(target: Target) -> float:
-    """Nominal seconds in one round."""
-    return GRADIENTS * target.gradient_cost
-
-
-def _beyond(known: Exploration, mixture: MapMixture, pool: Pool) -> MapMixture | None:
-    """Maps over what scouts find out of the mixture's reach. The pool then weighs it."""
-    if not has_gradient(known):
-        return None
-    starts = edges(mixture, pool.x, pool.excess(mixture))
-    x = scouted(known.target, mixture, starts, pool.log_mass + BEYOND_REACH, known.rng)
-    if len(x) < SCOUTS / 4:
-        return None
-    clusters = Clusters(x, np.full(len(x), 1 / len(x)))
-    for _ in range(_MOST_SPLITS - 1):
-        clusters.split()
-    return clusters.mixture().with_tails(_TAILS)
 
 
 def _clustered(

@@ -293,10 +293,12 @@ class Tracer:
         stacks = [p.shape[: len(p.shape) - n] for p, n in zip(parameters, ndims, strict=True)]
         shape = np.broadcast_shapes(*stacks) if size.value is None else tuple(size.value)
         padding = [[1] * (len(shape) - len(stack)) for stack in stacks]
+        # Samplers such as Dirichlet's loop in Python, unless all draws have one set of parameters.
+        common = all(p.fixed for p in parameters) and not any(stacks)
 
         def kernel(source: Source, *values: Any) -> Any:
             padded = [
-                v.reshape(len(v), *pad, *v.shape[1:])
+                v[0] if common else v.reshape(len(v), *pad, *v.shape[1:])
                 for v, pad in zip(values, padding, strict=True)
             ]
             try:

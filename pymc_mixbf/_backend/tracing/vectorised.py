@@ -77,7 +77,7 @@ def _exp(x: float) -> float:
 
 
 @_inline
-def _log(x: float) -> float:
+def inline_log(x: float) -> float:
     tiny = x < 1e-300
     bits = _reinterpreted(x * (2.0**100 if tiny else 1.0))
     exponent = (bits - _ROOT_HALF + (1024 << 52)) >> 52 & 0xFFF
@@ -92,7 +92,7 @@ def _log(x: float) -> float:
 @_inline
 def _log1p(x: float) -> float:
     u = 1 + x
-    return _log(u) + ((x - (u - 1)) / u if (u > 0) & (u < np.inf) else 0.0)
+    return inline_log(u) + ((x - (u - 1)) / u if (u > 0) & (u < np.inf) else 0.0)
 
 
 @kernel
@@ -104,7 +104,7 @@ def exp(x: FloatArray, out: FloatArray) -> None:
 @kernel
 def log(x: FloatArray, out: FloatArray) -> None:
     for i in range(len(x)):
-        out[i] = _log(x[i])
+        out[i] = inline_log(x[i])
 
 
 @kernel

@@ -19,15 +19,18 @@ from pymc_mixbf._proposals.explore.starts import starting_points
 from pymc_mixbf._proposals.explore.structure import Structure
 from pymc_mixbf._proposals.explore.survey import Survey
 from pymc_mixbf._proposals.maps.affine import Shape
+from pymc_mixbf._proposals.maps.pool import Pool
 from pymc_mixbf._proposals.proposal import BEYOND_REACH, Sample
 from pymc_mixbf._records import BoolArray, FloatArray
 from pymc_mixbf._stats.points import evenly, power_of_two
+from pymc_mixbf._stats.ratios import resample
 from pymc_mixbf._targets.sparsity import hessian_pattern
 from pymc_mixbf._targets.target import Target
 
 _ALWAYS_DENSE = 16  # dimensions, below which finding a pattern costs more than it saves
 _PILOT_SECONDS = 1.0  # nominal; more chains than this buys add little
 _FEWEST_CHAINS, _MOST_CHAINS = 4, 32
+_POOL_PARTICLES = 4096  # a part with a thousandth of the mass is then seldom empty
 _LABEL_CHAINS = 64  # discrete coordinates move slowly, and have many modes
 _GUIDING = (
     0.02  # the least efficiency at which a sample's points are better starts than the prior's
@@ -95,6 +98,11 @@ class Exploration:
             survey = Survey.run(self.target, self.prior, particles, seconds, self.rng)
         self.surveys += filter(None, [survey])
         return survey
+
+    def remember(self, pool: Pool) -> None:
+        """Every proposal is then judged against what its rounds found."""
+        found = resample(pool.weight, _POOL_PARTICLES, self.rng)
+        self.surveys.append(Survey(pool.x[found], pool.log_mass))
 
     def _strays(self, count: int) -> FloatArray:
         """The surveys' particles that the affine maps serve worst, if they miss any."""

@@ -9,15 +9,26 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_mixbf._proposals.explore.hamiltonian import States, transition
+from pymc_mixbf._proposals.maps.clusters import Clusters
 from pymc_mixbf._proposals.maps.mixture import MapMixture
+from pymc_mixbf._proposals.maps.pool import Pool
+from pymc_mixbf._proposals.proposal import BEYOND_REACH
 from pymc_mixbf._records import FloatArray
+from pymc_mixbf._stats.points import evenly, power_of_two
 from pymc_mixbf._targets.target import Target
 
-SCOUTS = 128
+NEGLIGIBLE = 1e-4  # a share of the mass that is under the error of a mixture of many maps
+_SECONDS, _FEWEST, _MOST = 0.2, 32, 128  # nominal, for one outing, and the scouts on it
 _MOVES, _LEAPFROG_STEPS = 16, 8  # at the usual step, a move is about as long as a map
 _FIRST_STEP, _ACCEPTANCE = 0.2, 0.7  # a map of a curved ridge is a few times wider than the ridge
 _LEADERS = 1 / 16  # share of the scouts: enough to follow several arms at once
-GRADIENTS = SCOUTS * _MOVES * _LEAPFROG_STEPS
+_LOOKED_AT = 2048  # of the worst points, and of the rest; finding the nearest map is costly
+_FEWEST_FOUND = 32  # points; fewer give no shape
+_ROUND_SHARE, _TAILS = (
+    1 / 4,
+    2.0,
+)  # of a usual round and tail: the part is small, and its maps rough
+_SPLITS = 4  # to 16 maps at the most
 
 
 @dataclass(frozen=True)
@@ -33,20 +44,47 @@ class _OwnShapes:
         return np.einsum("nij,nj->ni", self.factors, gradient)
 
 
-def edges(mixture: MapMixture, x: FloatArray, log_ratio: FloatArray) -> FloatArray:
+def _count(target: Target) -> int:
+    each = _MOVES * _LEAPFROG_STEPS * target.gradient_cost
+    return power_of_two(_SECONDS / each, _FEWEST, _MOST)
+
+
+def scouting_cost(target: Target) -> float:
+    """Nominal seconds."""
+    return _count(target) * _MOVES * _LEAPFROG_STEPS * target.gradient_cost
+
+
+def maps_beyond(
+    target: Target, mixture: MapMixture, pool: Pool, rng: np.random.Generator
+) -> MapMixture | None:
+    """Maps over what scouts find out of the mixture's reach, from which the pool gets a round."""
+    starts = _edges(mixture, pool.x, pool.excess(mixture))[: _count(target)]
+    x = _scouted(target, mixture, starts, pool.log_mass + BEYOND_REACH, rng)
+    if len(x) < _FEWEST_FOUND:
+        return None
+    clusters = Clusters(x, np.full(len(x), 1 / len(x)))
+    for _ in range(_SPLITS):
+        clusters.split()
+    beyond = clusters.mixture()
+    pool.add(beyond.with_tails(_TAILS), rng, _ROUND_SHARE)
+    return beyond
+
+
+def _edges(mixture: MapMixture, x: FloatArray, log_ratio: FloatArray) -> FloatArray:
     """Starts for the scouts: the points that each map serves worst, as many for one as another.
 
     The worst over all maps would leave out a light one, and an arm ends in a light one.
     """
     order = np.argsort(-log_ratio)[: np.isfinite(log_ratio).sum()]
+    order = np.append(order[:_LOOKED_AT], evenly(order[_LOOKED_AT:], _LOOKED_AT))
     nearest = mixture.nearest(x[order])
     place = np.empty(len(order), int)
     for k in range(len(mixture.maps)):
         place[nearest == k] = np.arange((nearest == k).sum())
-    return x[order[np.argsort(place, kind="stable")[:SCOUTS]]]
+    return x[order[np.argsort(place, kind="stable")[:_MOST]]]
 
 
-def scouted(
+def _scouted(
     target: Target, mixture: MapMixture, starts: FloatArray, reach: float, rng: np.random.Generator
 ) -> FloatArray:
     """The points visited where the log ratio of the target to the mixture is over `reach`.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_mixbf._backend.tracing.vectorised import inline_log
 from pymc_mixbf._jit import kernel
 from pymc_mixbf._proposals.maps.warp import Warp, fit_warp
 from pymc_mixbf._records import FloatArray
@@ -118,19 +119,21 @@ def _heavy_tailed(y: FloatArray, tail: float, log_jacobian: FloatArray) -> Float
     n, d = y.shape
     gain, level = tail * np.exp(tail * (d + 1)), d * (tail * (d + 1) - np.log(2 * np.pi)) / 2
     z, w, result = np.full(n, 1e-300), np.empty(n), np.empty(n)
-    for i in range(n):  # in short loops, so that one row need not wait for the last
+    for i in range(n):  # in short loops, which become vector instructions
         for j in range(d):
             z[i] += gain * y[i, j] * y[i, j]
-        w[i] = z[i] / (1 + 0.7 * z[i]) if z[i] < 3 else 0.85 * np.log(z[i])
+    for i in range(n):
+        small, large = z[i] / (1 + 0.7 * z[i]), 0.85 * inline_log(z[i])
+        w[i] = small if z[i] < 3 else large
     for _ in range(2):
         for i in range(n):
-            result[i] = np.log(z[i] / w[i]) - w[i]
+            result[i] = inline_log(z[i] / w[i]) - w[i]
         for i in range(n):
             gap, more = result[i], 1 + w[i]
             q = more * (more + gap * (2 / 3))
             w[i] *= 1 + gap * (q - gap / 2) / (more * (q - gap))
     for i in range(n):
-        value = level - w[i] * (1 / tail + d) / 2 - np.log(1 + w[i]) - log_jacobian[i]
+        value = level - w[i] * (1 / tail + d) / 2 - inline_log(1 + w[i]) - log_jacobian[i]
         result[i] = -np.inf if np.isnan(value) else value
     return result
 

@@ -11,7 +11,7 @@ from pymc_mixbf._backend.density import finite_or_impossible
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._stats.points import normal_points
-from pymc_mixbf._stats.ratios import efficiency, log_mean, normalised
+from pymc_mixbf._stats.ratios import efficiency, log_mean, log_sum, normalised
 
 
 class Pool:
@@ -19,24 +19,25 @@ class Pool:
         self, log_density: Callable[[FloatArray], FloatArray], dimension: int, size: int
     ) -> None:
         self._log_density, self._size = log_density, size
-        self._rounds: list[MapMixture] = []
+        self._rounds: list[tuple[MapMixture, float]] = []  # each with the log of its size
         # At the first so many points, by a mixture's id. Keeping it stops that id being reused.
         self._densities: dict[int, tuple[MapMixture, FloatArray]] = {}
         self.x, self.logp, self._log_sum = np.empty((0, dimension)), np.empty(0), np.empty(0)
 
-    def add(self, mixture: MapMixture, rng: np.random.Generator) -> float:
-        """A round from `mixture`. Returns that round's own efficiency."""
-        x, log_own = mixture.at(normal_points(self._size, mixture.inputs, [rng]))
-        logp = self._log_density(x)
-        log_sum = np.logaddexp.reduce([log_own, *(m.log_density(x) for m in self._rounds)])
-        self._log_sum = np.append(np.logaddexp(self._log_sum, mixture.log_density(self.x)), log_sum)
+    def add(self, mixture: MapMixture, rng: np.random.Generator, share: float = 1.0) -> float:
+        """A round from `mixture`, of this share of the usual size. Returns its own efficiency."""
+        x, log_own = mixture.at(normal_points(int(share * self._size), mixture.inputs, [rng]))
+        logp, level = self._log_density(x), np.log(len(x))
+        parts = [log_own + level, *(m.log_density(x) + size for m, size in self._rounds)]
+        earlier = np.logaddexp(self._log_sum, mixture.log_density(self.x) + level)
+        self._log_sum = np.append(earlier, log_sum(np.array(parts), axis=0))
         self.x, self.logp = np.concatenate([self.x, x]), np.append(self.logp, logp)
-        self._rounds.append(mixture)
+        self._rounds.append((mixture, level))
         return efficiency(finite_or_impossible(logp - log_own))
 
     @property
     def log_ratio(self) -> FloatArray:
-        return finite_or_impossible(self.logp - self._log_sum + np.log(len(self._rounds)))
+        return finite_or_impossible(self.logp - self._log_sum + np.log(len(self.x)))
 
     @property
     def weight(self) -> FloatArray:

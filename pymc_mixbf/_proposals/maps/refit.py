@@ -61,11 +61,15 @@ def refined(target: Target, mixture: MapMixture, rng: np.random.Generator) -> Sa
     return best
 
 
-def grown(sample: Sample, rng: np.random.Generator) -> Sample:
+def empty_pool(target: Target) -> Pool:
+    size = power_of_two(4 * _ROUND_SECONDS / target.cost, 1024, 4096)
+    return Pool(target.logp, target.dimension, size)
+
+
+def grown(sample: Sample, rng: np.random.Generator, pool: Pool | None = None) -> Sample:
     """Add maps, one at a time, to follow a curved posterior in few dimensions."""
     target, mixture = sample.proposal.target, mixture_of(sample)
-    size = power_of_two(4 * _ROUND_SECONDS / target.cost, 1024, 4096)
-    pool, tries = Pool(target.logp, target.dimension, size), [mixture]
+    pool, tries = pool or empty_pool(target), [mixture]
     for _ in range(_ROUNDS):
         # Wider than it will be in the end, so as to find what it misses.
         pool.add(

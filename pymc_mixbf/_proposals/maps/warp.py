@@ -1,6 +1,7 @@
 """Skewness and tail weight for each coordinate: Johnson's SU family."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,18 +44,28 @@ class Warp:
         """The parameters as the kernels take them."""
         return np.array([self.shift, self.scale, self.square, self.cubic])
 
+    @cached_property
+    def _is_identity(self) -> bool:
+        """As for most maps of a large mixture, whose density would be half warping."""
+        return np.array_equal(self.table, Warp.identity(self.shift.shape).table)
+
     def forward(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
         """For rows `u`: `v` and the log Jacobian."""
+        if self._is_identity:
+            return u, np.zeros(len(u))
         return _forward(np.ascontiguousarray(u), self.table)
 
     def graph(self, u: Any) -> tuple[Any, Any]:
         """The same for one symbolic point."""
+        if self._is_identity:
+            return u, pt.zeros(())
         f, slope, _ = self._parts(u, pt)
         return self.shift + self.scale * f, pt.log(self.scale * slope).sum()
 
     def inverse(self, v: FloatArray) -> tuple[FloatArray, FloatArray]:
         """For rows `v`: `u`, and the log Jacobian of `forward` there."""
-        return _inverse(np.ascontiguousarray(v), self.table)
+        v = np.ascontiguousarray(v)
+        return (v, np.zeros(len(v))) if self._is_identity else _inverse(v, self.table)
 
     def residual(self, u: FloatArray, score: FloatArray) -> FloatArray:
         """The derivative in `u` of log(target / proposal), from the target's score in `v`."""
