@@ -111,8 +111,9 @@ class Trial:
             return Verdict(variance, "misses mass", RIDGE if ridge else _BEYOND)
         if any(map(self._finds_less_than, rivals)):
             return Verdict(variance, "finds less mass", _LOWER)
-        if missed.mass > error / 2:
-            sure = missed.particles >= _FEWEST_STRAYS and missed.mass > 2 * error
+        sure = missed.particles >= _FEWEST_STRAYS and missed.mass > 2 * error
+        # A few strays are a lead. Once scouts have followed it, no later kind would do better.
+        if sure or (missed.mass > error / 2 and not self.fitted.is_scouted):
             warning = _SURVEYED.format(missed.mass) if sure else None
             return Verdict(variance, "misses mass found from the prior", warning)
         uneven = sample.efficiency < _LEAST_EFFICIENCY or self.summary.is_heavy_tailed

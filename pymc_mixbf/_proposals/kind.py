@@ -13,6 +13,7 @@ GOOD = 0.85  # an efficiency that a dearer proposal seldom beats
 class Fitted:
     proposal: Proposal
     warning: str | None = None  # why it may miss mass, with the remedy
+    is_scouted: bool = False  # whether it was fitted to what scouts found from the surveys' strays
 
 
 class Kind(ABC):

@@ -6,11 +6,12 @@ import numpy as np
 
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.explore.hamiltonian import PilotChains
-from pymc_mixbf._proposals.explore.scouts import NEGLIGIBLE, maps_beyond, scouting_cost
+from pymc_mixbf._proposals.explore.scouts import scout, scouting_cost
 from pymc_mixbf._proposals.judge import chain_excess
 from pymc_mixbf._proposals.kind import GOOD, Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.maps.affine import AffineMap, fit_affine
 from pymc_mixbf._proposals.maps.mixture import MapMixture
+from pymc_mixbf._proposals.maps.patch import misses_mass, patched
 from pymc_mixbf._proposals.maps.pool import Pool
 from pymc_mixbf._proposals.maps.refit import (
     FEW_DIMENSIONS,
@@ -28,10 +29,6 @@ _FEW_MAPS = 8  # beyond these, a further map seldom pays for its cost
 _FIT_SECONDS = 3e-6  # of fitting a map, for each coordinate of each point
 _NORMAL_DIMENSIONS = 150  # with more latent variables, their scales are too skewed for one map
 _SCOUTING_SECONDS = 1.0  # nominal; on a costlier model, a thin arm is within the error
-_ARM_SHARES = (
-    0.05,
-    0.5,
-)  # of the points. In between it is the root of their mass, as the maps are rough
 _MOST_ADDED = 6
 _GUIDING = 0.02  # the least efficiency at which a sample says where the posterior is
 _USABLE = 0.15  # below this efficiency, the pilot chains may not have settled
@@ -127,12 +124,8 @@ def _with_arms(known: Exploration, sample: Sample, pool: Pool) -> Sample:
     affordable = has_gradient(known) and scouting_cost(target) < _SCOUTING_SECONDS
     if not (affordable and _USABLE < sample.efficiency < GOOD):
         return sample
-    if (beyond := maps_beyond(target, mixture, pool, rng)) is None:
-        return sample
-    missed = pool.weight[pool.excess(mixture) > BEYOND_REACH].sum()
-    if missed < NEGLIGIBLE:
+    scout(target, mixture, pool, known.surveyed, rng)
+    if not misses_mass(mixture, pool):
         return sample
     known.remember(pool)
-    share = np.clip(missed**0.5, *_ARM_SHARES)
-    shares = np.append((1 - share) * mixture.shares, share * beyond.shares)
-    return tried(target, MapMixture((*mixture.maps, *beyond.maps), shares), rng)
+    return tried(target, patched(mixture, pool), rng)

@@ -3,11 +3,12 @@
 import numpy as np
 
 from pymc_mixbf._proposals.explore.exploration import Exploration
-from pymc_mixbf._proposals.explore.scouts import NEGLIGIBLE, maps_beyond, scouting_cost
+from pymc_mixbf._proposals.explore.scouts import scout, scouting_cost
 from pymc_mixbf._proposals.explore.survey import Survey
 from pymc_mixbf._proposals.kind import Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.maps.clusters import Clusters
 from pymc_mixbf._proposals.maps.mixture import MapMixture
+from pymc_mixbf._proposals.maps.patch import misses_mass, patched
 from pymc_mixbf._proposals.maps.pool import Pool
 from pymc_mixbf._proposals.maps.refit import FEW_DIMENSIONS, mixture_of, tried
 from pymc_mixbf._proposals.proposal import BEYOND_REACH, Mapped, Sample
@@ -19,8 +20,11 @@ _LEAST_PARTICLES, _USUAL_MOVES = 1024, 80  # that those seconds must buy
 _MOST_SPLITS = 5  # to 32 maps; more cost more than they gain
 _ROUND, _MOST_ROUNDS = 8192, 5  # of importance sampling with heavy tails, to find what is missed
 _USUAL_ROUNDS, _ROUND_SECONDS = 3, 0.3  # nominal, of fitting and weighing the maps; as measured
+_LEEWAY = 3.0  # by which more is left to the final patch in each round, as refits gain less
 _LEADS = 4  # the heaviest points of a round, from which to climb
 _EM_POINTS = 4096
+# A point with a larger weight would pass for a cluster, and leave the rest too few maps.
+_HEAVIEST, _CAPPINGS = 4 / _EM_POINTS, 4
 _CURVED = 0.7  # below this efficiency, a posterior has a shape that few maps cannot follow
 _TAILS = 2.0  # multiples of the usual weight: a cluster's edge is where the posterior goes on
 _THRIFT = 0.2  # the power of the cost; under 1, since a trial understates the variance of few maps
@@ -55,30 +59,40 @@ class Particles(Kind):
         mixture, pool = _with_modes(known, mixture, log_mass), Pool(target.logp, x.shape[1], _ROUND)
         if known.guide is not None:  # which may reach what the survey did not
             pool.add(mixture_of(known.guide), rng)
+        scouting = scouting_cost(target) if has_gradient(known) else np.inf
         for done in range(_MOST_ROUNDS):
             pool.add(mixture.with_tails(2 * _TAILS).defended(), rng)
-            if has_gradient(known) and (done + 1) * scouting_cost(target) < _SECONDS:
-                maps_beyond(target, mixture, pool, rng)
-            excess = pool.excess(mixture)
-            missed = excess > BEYOND_REACH
-            if done and pool.weight[missed].sum() < NEGLIGIBLE:
+            if (done + 1) * scouting < _SECONDS:
+                scout(target, mixture, pool, known.surveyed, rng)
+            if done and not misses_mass(mixture, pool, _LEEWAY ** (done - 1)):
                 break
             if known.searched:
                 known.search.follow(pool.x[np.argsort(-pool.log_ratio)[:_LEADS]])
             if pool.effective_size > _LEAST_PARTICLES / 8:
-                # The maps lean towards what they serve worst, and towards thin arms and tails.
-                depth = np.clip(pool.logp.max() - pool.logp, 0, 100) * min(0.25, 1.5 / x.shape[1])
-                weight = normalised(pool.log_ratio + np.clip(excess, 0, BEYOND_REACH) / 2 + depth)
-                chance = np.minimum(1, weight * _EM_POINTS)
-                kept = rng.random(len(chance)) < chance
-                x, weight = pool.x[kept], normalised(np.log(weight[kept] / chance[kept]))
+                x, weight = _leaning(mixture, pool, rng)
                 mixture, log_mass = _clustered(known, x, weight, pool.log_mass), pool.log_mass
             mixture = _with_modes(known, mixture, log_mass)
+        if misses_mass(mixture, pool):
+            mixture = patched(mixture, pool)
         known.remember(pool)
         mixture = mixture.with_tails(_TAILS).defended()
         known.guide = tried(target, mixture, rng)
         warning = known.search.modes_warning if known.searched else None
-        return Fitted(Mapped(target, mixture), warning)
+        return Fitted(Mapped(target, mixture), warning, is_scouted=scouting < _SECONDS)
+
+
+def _leaning(
+    mixture: MapMixture, pool: Pool, rng: np.random.Generator
+) -> tuple[FloatArray, FloatArray]:
+    """Weighted points that favour what the mixture serves worst, and thin arms and tails."""
+    depth = np.clip(pool.logp.max() - pool.logp, 0, 100) * min(0.25, 1.5 / pool.x.shape[1])
+    weight = normalised(pool.log_ratio + np.clip(pool.excess(mixture), 0, BEYOND_REACH) / 2 + depth)
+    for _ in range(_CAPPINGS):
+        weight = np.minimum(weight, _HEAVIEST)
+        weight /= weight.sum()
+    chance = np.minimum(1, weight * _EM_POINTS)
+    kept = rng.random(len(chance)) < chance
+    return pool.x[kept], normalised(np.log(weight[kept] / chance[kept]))
 
 
 def _clustered(

@@ -104,9 +104,14 @@ class Exploration:
         found = resample(pool.weight, _POOL_PARTICLES, self.rng)
         self.surveys.append(Survey(pool.x[found], pool.log_mass))
 
+    @property
+    def surveyed(self) -> FloatArray:
+        """The particles of all the surveys."""
+        return np.concatenate([self.starts[:0], *(survey.x for survey in self.surveys)])
+
     def _strays(self, count: int) -> FloatArray:
         """The surveys' particles that the affine maps serve worst, if they miss any."""
-        x = np.concatenate([self.starts[:0], *(survey.x for survey in self.surveys)])
+        x = self.surveyed
         if self.guide is None or not len(x):
             return x[:count]
         excess = self.guide.excess(x, self.rng)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_mixbf._proposals.explore.hamiltonian import States, transition
-from pymc_mixbf._proposals.maps.clusters import Clusters
+from pymc_mixbf._proposals.maps.clusters import clustered
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._proposals.maps.pool import Pool
 from pymc_mixbf._proposals.proposal import BEYOND_REACH
@@ -17,7 +17,6 @@ from pymc_mixbf._records import FloatArray
 from pymc_mixbf._stats.points import evenly, power_of_two
 from pymc_mixbf._targets.target import Target
 
-NEGLIGIBLE = 1e-4  # a share of the mass that is under the error of a mixture of many maps
 _SECONDS, _FEWEST, _MOST = 0.2, 32, 128  # nominal, for one outing, and the scouts on it
 _MOVES, _LEAPFROG_STEPS = 16, 8  # at the usual step, a move is about as long as a map
 _FIRST_STEP, _ACCEPTANCE = 0.2, 0.7  # a map of a curved ridge is a few times wider than the ridge
@@ -54,20 +53,20 @@ def scouting_cost(target: Target) -> float:
     return _count(target) * _MOVES * _LEAPFROG_STEPS * target.gradient_cost
 
 
-def maps_beyond(
-    target: Target, mixture: MapMixture, pool: Pool, rng: np.random.Generator
-) -> MapMixture | None:
-    """Maps over what scouts find out of the mixture's reach, from which the pool gets a round."""
-    starts = _edges(mixture, pool.x, pool.excess(mixture))[: _count(target)]
+def scout(
+    target: Target, mixture: MapMixture, pool: Pool, leads: FloatArray, rng: np.random.Generator
+) -> None:
+    """Give the pool a round from maps over whatever scouts find out of the mixture's reach.
+
+    They start from the pool's points, and from `leads`, which were found in some other way.
+    """
+    excess = target.logp(leads) - mixture.log_density(leads) - pool.log_mass
+    x, excess = np.concatenate([pool.x, leads]), np.append(pool.excess(mixture), excess)
+    starts = _edges(mixture, x, excess)[: _count(target)]
     x = _scouted(target, mixture, starts, pool.log_mass + BEYOND_REACH, rng)
-    if len(x) < _FEWEST_FOUND:
-        return None
-    clusters = Clusters(x, np.full(len(x), 1 / len(x)))
-    for _ in range(_SPLITS):
-        clusters.split()
-    beyond = clusters.mixture()
-    pool.add(beyond.with_tails(_TAILS), rng, _ROUND_SHARE)
-    return beyond
+    if len(x) >= _FEWEST_FOUND:
+        beyond = clustered(x, np.full(len(x), 1 / len(x)), _SPLITS)
+        pool.add(beyond.with_tails(_TAILS), rng, _ROUND_SHARE)
 
 
 def _edges(mixture: MapMixture, x: FloatArray, log_ratio: FloatArray) -> FloatArray:

@@ -53,3 +53,10 @@ class Clusters:
             for mean, root in zip(self._means, self._roots, strict=True)
         ]
         return MapMixture.of(maps, self._masses)
+
+
+def clustered(x: FloatArray, weight: FloatArray, splits: int) -> MapMixture:
+    clusters = Clusters(x, weight)
+    for _ in range(splits):
+        clusters.split()
+    return clusters.mixture()
