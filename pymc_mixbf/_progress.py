@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
 
@@ -17,8 +18,15 @@ from rich.progress import (
     TimeElapsedColumn,
 )
 
+
+@dataclass
+class _Row:
+    show: Callable[[str, bool], None]
+    stage: str = "Fitting"
+
+
 _display: ContextVar[Progress | None] = ContextVar("display", default=None)
-_row: ContextVar[tuple[Progress, TaskID, str] | None] = ContextVar("row", default=None)
+_row: ContextVar[_Row | None] = ContextVar("row", default=None)
 _REDRAW_SECONDS = 0.25  # each redrawing is a message to the browser
 
 
@@ -71,7 +79,10 @@ def activity(subject: str, first_stage: str, total: int | None = None) -> Iterat
     """A row for `subject`, while this lasts. It yields a function that counts towards `total`."""
     display = _display.get()
     task = None if display is None else display.add_task("", total=total)
-    token = _row.set(None if display is None or task is None else (display, task, subject))
+    shown = (
+        None if display is None or task is None else _Row(partial(_show, display, task, subject))
+    )
+    token = _row.set(shown)
     try:
         stage(first_stage)
         yield (
@@ -83,28 +94,38 @@ def activity(subject: str, first_stage: str, total: int | None = None) -> Iterat
             display.remove_task(task)
 
 
-def stage(name: str) -> None:
-    """Say what the present activity has moved on to."""
+def _show(display: Progress, task: TaskID, subject: str, name: str, is_new: bool) -> None:
+    display.update(task, description=f"{subject}: {name}")
+    if display.disable and is_new:
+        display.console.print(f"{subject}: {name}", markup=False, highlight=False, emoji=False)
+
+
+@contextmanager
+def relaying(send: Callable[[tuple[str, bool]], None]) -> Iterator[None]:
+    """For a worker process: its parent is sent the arguments of each call of `stage`."""
+    token = _row.set(_Row(lambda *arguments: send(arguments)))
+    try:
+        yield
+    finally:
+        _row.reset(token)
+
+
+def stage(name: str, is_new: bool = True) -> None:
+    """Say what the present activity has moved on to, or gone back to."""
     if (row := _row.get()) is not None:
-        display, task, subject = row
-        display.update(task, description=f"{subject}: {name}")
-        if display.disable:
-            display.console.print(f"{subject}: {name}", markup=False, highlight=False, emoji=False)
+        row.stage = name
+        row.show(name, is_new)
 
 
 @contextmanager
 def aside(name: str) -> Iterator[None]:
     """Show `name` beside the present stage, while this lasts."""
-    if (row := _row.get()) is None:
-        yield
-        return
-    display, task, subject = row
-    before = next(t.description for t in display.tasks if t.id == task)
-    stage(f"{before.removeprefix(f'{subject}: ')}, {name}")
+    before = row.stage if (row := _row.get()) else ""
+    stage(f"{before}, {name}")
     try:
         yield
     finally:
-        display.update(task, description=before)
+        stage(before, is_new=False)
 
 
 def listed(names: list[str]) -> str:

@@ -2,9 +2,9 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from functools import cache
@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 S = TypeVar("S")
 T = TypeVar("T")
+Cores = Any  # a semaphore, of threads or of processes
 SHARED_SECONDS = 2e-3  # nominal work worth handing to another core: 20 times the handing over
 
 
@@ -29,13 +30,15 @@ class OutOfTime(BaseException):
 @dataclass(frozen=True)
 class _Team:
     stop: threading.Event
-    idle: threading.Semaphore  # cores that no task is using
+    idle: Cores  # that no task is using
     helpers: ThreadPoolExecutor
+    kept: dict[Hashable, Any] | None
 
 
 _team: ContextVar[_Team | None] = ContextVar("team", default=None)
 _is_late: ContextVar[Callable[[], bool]] = ContextVar("is_late", default=lambda: False)
 _end = ContextVar("end", default=float("inf"))
+_running: list[None] = []  # an entry for each call of `run_all`, in any thread
 
 
 def checkpoint() -> None:
@@ -89,26 +92,67 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def run_all(tasks: Sequence[Callable[[], T]], cores: int) -> list[T]:
-    """The result of each task, in order. No thread outlives the call."""
-    team = _Team(threading.Event(), threading.Semaphore(cores), ThreadPoolExecutor(cores))
+def run_all(tasks: Sequence[Callable[[], T]], cores: int, idle: Cores | None = None) -> list[T]:
+    """The result of each task, in order. No thread outlives the call.
+
+    `idle` counts the cores, if other processes share them.
+    """
+    stop, idle = threading.Event(), idle or threading.Semaphore(cores)
 
     def run(task: Callable[[], T]) -> T:
-        _team.set(team)
-        with team.idle:
-            return task()
+        with idle:
+            return as_task(task, cores, idle, stop)
 
     with one_blas_thread():
         pool = ThreadPoolExecutor(cores)
+        _running.append(None)
         try:
             futures = [pool.submit(copy_context().run, run, task) for task in tasks]
             for future in as_completed(futures):
                 future.result()
             return [future.result() for future in futures]
         finally:
-            team.stop.set()
+            stop.set()
             pool.shutdown(cancel_futures=True)
-            team.helpers.shutdown()
+            _running.pop()
+
+
+def as_task(
+    work: Callable[[], T], cores: int, idle: Cores, stop: threading.Event | None = None
+) -> T:
+    """Run `work` on a core that has been taken from `idle`, and let it borrow others."""
+    team = _Team(
+        stop or threading.Event(), idle, ThreadPoolExecutor(cores), {} if cores > 1 else None
+    )
+    _team.set(team)
+    try:
+        return work()
+    finally:
+        team.helpers.shutdown()
+        for resource in (team.kept or {}).values():
+            resource.close()
+
+
+def is_any_task_running() -> bool:
+    return bool(_running)
+
+
+def kept_for_task(key: Hashable, make: Callable[[], T]) -> T | None:
+    """What `make` gives, once; it is closed when the task ends. None if there is only one core."""
+    if (team := _team.get()) is None or team.kept is None:
+        return None
+    return team.kept.get(key) or team.kept.setdefault(key, make())
+
+
+@contextmanager
+def idle_cores(most: int) -> Iterator[int]:
+    """Borrow up to so many, if other tasks have left them idle. Yields how many."""
+    team, count = _team.get(), 0
+    with ExitStack() as borrowed:
+        while team is not None and count < most and team.idle.acquire(False):
+            borrowed.callback(team.idle.release)
+            count += 1
+        yield count
 
 
 def spread(function: Callable[[S], T], pieces: Sequence[S]) -> list[T]:
@@ -127,7 +171,7 @@ def spread(function: Callable[[S], T], pieces: Sequence[S]) -> list[T]:
                     i, piece = waiting.pop()
                 except IndexError:
                     return
-                if recruit and team and waiting and team.idle.acquire(blocking=False):
+                if recruit and team and waiting and team.idle.acquire(False):
                     helpers.append(team.helpers.submit(copy_context().run, help_out, team))
                 checkpoint()
                 results[i] = function(piece)

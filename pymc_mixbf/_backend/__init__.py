@@ -5,13 +5,12 @@ operation to a whole batch spreads Python's overhead so thinly that NumPy is abo
 fails for loops and for single points, and those are compiled.
 """
 
-from pymc_mixbf._backend.graphs import GRAPH_LOCK, no_compiler
+from pymc_mixbf._backend.graphs import no_compiler
 from pymc_mixbf._backend.points import initial_point, prior_draws
 from pymc_mixbf._backend.stability import stabilise
 from pymc_mixbf._backend.tracing.function import BatchFunction, evaluate
 
 __all__ = [
-    "GRAPH_LOCK",
     "BatchFunction",
     "evaluate",
     "initial_point",

@@ -14,14 +14,15 @@ from numba.extending import intrinsic
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Variable
 
-from pymc_mixbf._backend.graphs import GRAPH_LOCK, no_compiler, substitute
+from pymc_mixbf._backend.graphs import no_compiler, substitute
 from pymc_mixbf._backend.layout import Layout
-from pymc_mixbf._backend.operations import PERFORM_LOCK
+from pymc_mixbf._cores.locks import GRAPH_LOCK, PERFORM_LOCK
 from pymc_mixbf._jit import kernel
 from pymc_mixbf._records import FloatArray
-from pymc_mixbf._workers import SHARED_SECONDS, checkpoint, spread
+from pymc_mixbf._workers import checkpoint, spread
 
 _CALL_SECONDS = 3e-5  # as measured
+_PIECE_SECONDS = 5e-4  # nominal work that pays for waking a thread
 
 
 class _Interruptible(event.Listener):
@@ -99,11 +100,11 @@ class Compiled:
         self.is_native = not any("object mode" in str(w.message) for w in caught)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Compiled, self._arguments
+        return _Recompiled, self._arguments
 
     def __call__(self, x: FloatArray) -> list[FloatArray]:
         x, out = np.array(x, dtype=float, order="C"), np.empty((len(x), self._width))
-        each = 1 + int(SHARED_SECONDS / self.cost)
+        each = 1 + int(_PIECE_SECONDS / self.cost)
 
         def fill(start: int) -> None:
             with nullcontext() if self.is_native else PERFORM_LOCK:
@@ -111,3 +112,18 @@ class Compiled:
 
         spread(fill, range(0, len(x), each))
         return np.split(out, self._cuts, axis=1)
+
+
+class _Recompiled(Compiled):
+    """A copy from another process. Machine code does not travel, so it is made on first use."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self._arguments, self.cost = arguments, arguments[-1]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("_width", "_cuts", "at_point", "address", "is_native"):
+            raise AttributeError(name)
+        with GRAPH_LOCK:
+            if name not in vars(self):
+                vars(self).update(vars(Compiled(*self._arguments)))
+        return vars(self)[name]

@@ -9,8 +9,10 @@ from pytensor.graph.basic import Variable
 
 from pymc_mixbf._backend.compiled import Compiled
 from pymc_mixbf._backend.layout import Layout
-from pymc_mixbf._backend.operations import black_box_seconds, operations
+from pymc_mixbf._backend.operations import has_black_box
 from pymc_mixbf._backend.tracing.function import BatchFunction
+from pymc_mixbf._backend.tracing.indexing import is_strict
+from pymc_mixbf._cores.rows import by_rows
 from pymc_mixbf._progress import aside
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._workers import seconds_left
@@ -18,6 +20,7 @@ from pymc_mixbf._workers import seconds_left
 # Compiling takes about 1 s with warm caches and 6 to 40 s with cold ones. Which they are must not
 # change the answer, so one price between the two serves both.
 COMPILE_SECONDS, _COLD_SECONDS = 4.0, 30.0
+_SENDING_SECONDS = 2e-8  # of work for each number sent to another process: twice what sending takes
 
 
 class Backend(Protocol):
@@ -42,11 +45,15 @@ class Traced:
         self.sizes = [np.size(y) for y in function.example]
         self.cost = function.cost + function.overhead / function.chunk + 1e-8
         self.overhead = function.overhead
+        sent = _SENDING_SECONDS * (len(layout.start) + sum(self.sizes))
+        self._worth_sending = function.cost > sent and not has_black_box(outputs)
 
     def __call__(self, x: FloatArray) -> list[FloatArray]:
-        results = self.function(
-            *self._layout.split(x), size=len(x), chunk=self.function.chunk_for(len(x))
-        )
+        cost = self.function.cost * (self._worth_sending and not is_strict())  # as no helper is
+        return by_rows(self._rows, x, self.function.chunk_for(len(x)), cost)
+
+    def _rows(self, x: FloatArray, chunk: int) -> list[FloatArray]:
+        results = self.function(*self._layout.split(x), size=len(x), chunk=chunk)
         return [y.reshape(len(x), size) for y, size in zip(results, self.sizes, strict=True)]
 
 
@@ -59,8 +66,7 @@ class Evaluator:
         self._backends: list[Backend] = [self._traced]
         self.sizes = self._traced.sizes
         self._saving = 0.0  # the seconds that compiled code would have saved on the work planned
-        opaque = any(map(black_box_seconds, operations(outputs)))
-        self._may_compile = bool(layout.variables) and not opaque
+        self._may_compile = bool(layout.variables) and not has_black_box(outputs)
 
     @property
     def backend(self) -> Backend:

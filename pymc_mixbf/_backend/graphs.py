@@ -1,6 +1,5 @@
 """Rewrite PyTensor graphs for evaluation, without waking a compiler."""
 
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -25,11 +24,8 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.random.type import RandomType
 
-from pymc_mixbf._backend.operations import PERFORM_LOCK
 from pymc_mixbf._backend.reuse import derived
-
-# PyTensor's settings belong to the process, so one thread at a time works on graphs.
-GRAPH_LOCK = threading.RLock()
+from pymc_mixbf._cores.locks import GRAPH_LOCK, PERFORM_LOCK
 
 
 @contextmanager
@@ -39,19 +35,32 @@ def no_compiler() -> Iterator[None]:
         yield
 
 
-def point_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:
-    """A graph as PyMC would evaluate it, at one point and in Python. Threads take turns at it."""
-    # Every rewrite that can change a value. Those left out only save time in compiled code.
-    mode = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt")
-    with no_compiler(), warnings.catch_warnings(), pm.Model(model=None):
-        warnings.simplefilter("ignore")
-        function = compile_graph(list(inputs), list(outputs), mode=mode, on_unused_input="ignore")
+class PointFunction:
+    """A graph as PyMC would evaluate it, at one point and in Python. Threads take turns at it.
 
-    def call(*values: Any) -> list[Any]:
+    A copy of it is built only if it is called.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], lazy: bool = False
+    ) -> None:
+        self._graph = list(inputs), list(outputs)
+        self._function = None if lazy else self._built()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PointFunction, (*self._graph, True)
+
+    def _built(self) -> Callable[..., Any]:
+        # Every rewrite that can change a value. Those left out only save time in compiled code.
+        mode = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt")
+        with no_compiler(), warnings.catch_warnings(), pm.Model(model=None):
+            warnings.simplefilter("ignore")
+            return compile_graph(*self._graph, mode=mode, on_unused_input="ignore")
+
+    def __call__(self, *values: Any) -> list[Any]:
         with no_compiler(), PERFORM_LOCK:  # a loop builds its body when it is first run
-            return function(*values)
-
-    return call
+            self._function = self._function or self._built()
+            return self._function(*values)
 
 
 def lowered(outputs: Sequence[Variable]) -> list[Variable]:

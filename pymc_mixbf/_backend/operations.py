@@ -4,7 +4,6 @@ Such an operation may declare `nominal_seconds`, the rough cost of a call; `perf
 thread-safe function of arrays with a leading axis; and `noisy`, if it is a Monte Carlo estimate.
 """
 
-import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,8 +11,6 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 
-# One for all operations, since two of them may call one solver that has global state.
-PERFORM_LOCK = threading.RLock()
 # Timing a black box would let the clock change the answer, so it is taken to be costly. At this
 # price a smooth one gets about a thousand calls, and a hard one tens of thousands.
 _BLACK_BOX_SECONDS = 4e-3
@@ -34,3 +31,7 @@ def operations(outputs: Sequence[Variable]) -> Iterator[Any]:
         yield node.op
         if isinstance(node.op, HasInnerGraph):
             yield from operations(node.op.inner_outputs)
+
+
+def has_black_box(outputs: Sequence[Variable]) -> bool:
+    return any(map(black_box_seconds, operations(outputs)))

@@ -3,7 +3,7 @@
 import numpy as np
 import pymc as pm
 
-from pymc_mixbf._backend.graphs import no_compiler, point_function, substitute
+from pymc_mixbf._backend.graphs import PointFunction, no_compiler, substitute
 from pymc_mixbf._backend.layout import Layout
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._workers import checkpoint
@@ -20,7 +20,7 @@ class Reference:
         self._layout, self.cost = layout, _SLOWER * traced_seconds
         with no_compiler():
             logp = substitute([sum(term.sum() for term in model.logp(sum=False))], {})
-        self._function = point_function(layout.variables, logp)
+        self._function = PointFunction(layout.variables, logp)
 
     def __call__(self, x: FloatArray) -> list[FloatArray]:
         values = np.empty((len(x), 1))

@@ -1,7 +1,7 @@
 """Fit every model, try a small batch of its proposals, and check them by a second estimate."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import partial
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_mixbf._cores.jobs import Job, run_jobs
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._progress import activity, stage
 from pymc_mixbf._proposals.align import Alignment
@@ -18,7 +19,7 @@ from pymc_mixbf._run.arguments import stream
 from pymc_mixbf._run.goal import Goal
 from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._stats.summary import RatioSummary
-from pymc_mixbf._workers import OutOfTime, deadline, run_all
+from pymc_mixbf._workers import OutOfTime, deadline
 
 REPLICATES = 32  # the error is then itself good to an eighth
 _PILOT_SECONDS = 0.03  # nominal
@@ -26,6 +27,9 @@ _FITTING_SHARE = 0.8  # of a time limit, at the most
 # CPU seconds for all the models, so that small ones have an answer under any limit.
 _LEAST_FITTING = 2.0
 _GO_ON = "Call extend() to go on."
+
+
+Unfinished = Mapping[int, Alignment | None]
 
 
 class Stage(IntEnum):
@@ -61,7 +65,7 @@ class Fits:
     candidates: tuple[Candidate, ...]
     seed: np.random.SeedSequence
     results: Mapping[int, Fit | str] = field(default_factory=dict)  # or why there is no fit
-    unfinished: Mapping[int, Alignment | None] = field(default_factory=dict)  # to go on from
+    unfinished: Unfinished = field(default_factory=dict)  # to go on from
 
     @classmethod
     def start(cls, candidates: Sequence[Candidate], seed: np.random.SeedSequence) -> "Fits":
@@ -94,32 +98,36 @@ class Fits:
 
     def _attempted(self, cores: int, end: Goal) -> "Fits":
         waiting = list(self.unfinished)
-        tasks = [
-            partial(self._attempt, i, end, min(1.0, cores / (len(waiting) - k)))
+        jobs = [
+            Job(
+                partial(self._attempt, i, end, min(1.0, cores / (len(waiting) - k))),
+                self.candidates[i].is_plain_graph,
+                partial(activity, repr(self.candidates[i].name), "Fitting"),
+            )
             for k, i in enumerate(waiting)
         ]
-        results, unfinished = dict(self.results), {}
-        for i, (result, finished) in zip(waiting, run_all(tasks, cores), strict=True):
+        results, unfinished = dict(self.results), dict[int, Alignment | None]()
+        attempts = run_jobs(jobs, cores, _parts(self.candidates))
+        for i, (result, rest) in zip(waiting, attempts, strict=True):
             results[i] = result
-            if not finished:
-                unfinished[i] = self.unfinished[i]
+            unfinished |= rest
         return replace(self, results=dict(sorted(results.items())), unfinished=unfinished)
 
-    def _attempt(self, index: int, goal: Goal, share: float) -> tuple[Fit | str, bool]:
-        """The fit or why there is none, and whether that is final. The others go on."""
+    def _attempt(self, index: int, goal: Goal, share: float) -> tuple[Fit | str, Unfinished]:
+        """The fit or why there is none, and what to go on from. The other models go on."""
         name = self.candidates[index].name
         try:
-            with activity(repr(name), "Fitting"):
-                return self._fit(index, goal.fraction(share))
+            result, finished = self._fit(index, goal.fraction(share))
+            return result, {} if finished else {index: self.unfinished[index]}
         except (ModelError, MemoryError):
             raise
         except NoDensity as error:
-            return f"Model {name!r} has no estimate: {error}", True
+            return f"Model {name!r} has no estimate: {error}", {}
         except Exception as error:
             return (
                 f"Model {name!r} has no estimate: fitting it raised {type(error).__name__}: "
                 f"{error}. Check that pm.sample can sample it."
-            ), True
+            ), {}
 
     def _fit(self, index: int, goal: Goal) -> tuple[Fit | str, bool]:
         candidate, alignment = self.candidates[index], self.unfinished[index]
@@ -145,6 +153,14 @@ class Fits:
         fit = fit or _piloted(index, candidate, component, rng)
         warning = f"Model {candidate.name!r}: the time ran out before its fit was checked. {_GO_ON}"
         return replace(fit, warnings=(warning,)), False
+
+
+def _parts(candidates: Sequence[Candidate]) -> Iterator[Any]:
+    """What a fit refers to, and must not bring back a copy of."""
+    for candidate in candidates:
+        yield candidate
+        if (model := candidate.model) is not None:
+            yield from (model, *model.named_vars.values(), *model.value_vars)
 
 
 def _piloted(

@@ -1,7 +1,7 @@
 """The default sampler: independent proposals in batches, all of which enter the estimate."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_mixbf._cores.jobs import Job, run_jobs
 from pymc_mixbf._hypermodel.alpha_chain import alpha_chain, proposal_group
-from pymc_mixbf._processes import FORKS, in_processes, may_have_workers
 from pymc_mixbf._progress import activity, listed
 from pymc_mixbf._proposals.component import AlignedModel
 from pymc_mixbf._records import Evidence, FloatArray, Options
@@ -20,29 +20,12 @@ from pymc_mixbf._run.goal import MOST_WORK, Goal
 from pymc_mixbf._run.sampler import Draws, weighting_of
 from pymc_mixbf._stats.checks import tail_warnings, unseen_mass
 from pymc_mixbf._stats.summary import RatioSummary
-from pymc_mixbf._workers import run_all
 
 _BLOCK = 1 << 14  # proposals in each replicate that are held at once
 _TASKS = 4  # into which a block's replicates are split, whatever the number of cores
-_FORKING_SECONDS = 1.5  # nominal work that pays for starting processes, which takes a tenth
+_FORKING_SECONDS = 0.2  # nominal work that pays for starting a process
 _SPARE = 0.7  # of the time left that a round is planned to take, since one that is cut is lost
 _KEPT_PILOT = 4  # a pilot is kept if it is so near in size: a far smaller Sobol set would add error
-
-
-def _shared_out(
-    tasks: Sequence[Callable[[], FloatArray]], fit: Fit, proposals: int, cores: int
-) -> list[FloatArray]:
-    """Threads wait for Python's lock between NumPy's calls, so long work goes to processes.
-
-    A black box stays in this process, since it may hold a connection or keep a record.
-    """
-    model, workers = fit.component, min(cores, len(tasks))
-    plain = isinstance(model, AlignedModel) and not model.whole.density.black_box
-    long = proposals * model.cost > _FORKING_SECONDS
-    if not (plain and long and workers > 1 and FORKS and may_have_workers()):
-        return run_all(tasks, cores)
-    alone = [lambda _, task=task: run_all([task], cores // workers)[0] for task in tasks]
-    return in_processes(alone, workers)
 
 
 @dataclass(frozen=True)
@@ -134,8 +117,12 @@ class Batches:
                 block = done & -done
             else:
                 left -= block
-            tasks = [partial(self._propose, fit, done, block, part) for part in range(_TASKS)]
-            new = RatioSummary.of(np.vstack(_shared_out(tasks, fit, block * REPLICATES, cores)))
+            long = block * REPLICATES * fit.component.cost > _FORKING_SECONDS
+            movable = long and fit.candidate.is_plain_graph
+            jobs = [
+                Job(partial(self._propose, fit, done, block, i), movable) for i in range(_TASKS)
+            ]
+            new = RatioSummary.of(np.vstack(run_jobs(jobs, cores)))
             summary = new if summary is None else summary + new
         assert summary is not None
         return _Drawn(summary, (time.monotonic() - started) / (size * REPLICATES))

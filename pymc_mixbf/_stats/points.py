@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri
 from scipy.stats import qmc
 
@@ -44,7 +46,7 @@ def power_of_two(wanted: float, least: float, most: float) -> int:
     return int(2 ** np.round(np.log2(max(1, least, min(wanted, most)))))
 
 
-def evenly(rows: FloatArray, count: int) -> FloatArray:
+def evenly(rows: NDArray[Any], count: int) -> NDArray[Any]:
     """At most `count` of the rows, evenly spaced and in their order."""
     return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_mixbf._backend import GRAPH_LOCK
 from pymc_mixbf._compat import trace_groups
+from pymc_mixbf._cores.locks import GRAPH_LOCK
 from pymc_mixbf._declare.forms import Built, build, name_models
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._results.plots import PLAIN, subplots

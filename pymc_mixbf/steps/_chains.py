@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pymc_mixbf._processes import in_processes, may_have_workers
+from pymc_mixbf._cores.chains import in_processes, may_have_workers
 from pymc_mixbf._progress import activity, listed
 from pymc_mixbf._records import Chain, ChainSampler, Options, Tick
 from pymc_mixbf._workers import checkpoint, one_blas_thread

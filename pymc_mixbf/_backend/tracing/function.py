@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_mixbf._backend.graphs import lowered, no_compiler, point_function
+from pymc_mixbf._backend.graphs import PointFunction, lowered, no_compiler
 from pymc_mixbf._backend.tracing.traced import Traced, VariableShape, full_batch
 from pymc_mixbf._backend.tracing.tracer import (
     COMPILER_GAIN,
@@ -174,7 +174,7 @@ def _whole_graph_step(
     inputs: Sequence[Variable], outputs: Sequence[Variable], given: list[Traced]
 ) -> Step:
     """The whole graph at one point after another, for shapes that vary with the point."""
-    function = point_function(inputs, outputs)
+    function = PointFunction(inputs, outputs)
     results = [Traced(np.array(y), fixed=False) for y in function(*(x.value for x in given))]
     loop = row_by_row(function, given, results)
     kernel = loop if len(results) > 1 else lambda *xs: loop(*xs)[0]

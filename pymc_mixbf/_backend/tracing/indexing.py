@@ -28,6 +28,10 @@ def strict_indexing() -> Iterator[None]:
         _strict.reset(token)
 
 
+def is_strict() -> bool:
+    return _strict.get()
+
+
 def _index(op: Any, values: Sequence[Any]) -> tuple[Any, ...]:
     if hasattr(op, "idx_list"):
         return tuple(indices_from_subtensor(values, op.idx_list))
@@ -61,7 +65,7 @@ def _positions(op: Any, shape: tuple[int, ...], indices: Sequence[Traced]) -> Ke
         for axis in arrays:
             length = shape[sum(p is not None for p in parts[:axis])]
             clipped = np.clip(index[axis], -length, length - 1)
-            if _strict.get() and (clipped != index[axis]).any():
+            if is_strict() and (clipped != index[axis]).any():
                 stray = index[axis][clipped != index[axis]][0]
                 raise IndexError(f"index {stray} is out of range for an axis of length {length}")
             index[axis] = clipped

@@ -15,8 +15,8 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomGeneratorType
 
-from pymc_mixbf._backend.graphs import point_function
-from pymc_mixbf._backend.operations import PERFORM_LOCK, black_box_seconds
+from pymc_mixbf._backend.graphs import PointFunction
+from pymc_mixbf._backend.operations import black_box_seconds
 from pymc_mixbf._backend.tracing.elementwise import (
     IN_PYTHON,
     Kernel,
@@ -27,6 +27,7 @@ from pymc_mixbf._backend.tracing.elementwise import (
 from pymc_mixbf._backend.tracing.rules import batched_kernel
 from pymc_mixbf._backend.tracing.scan import BatchedScan
 from pymc_mixbf._backend.tracing.traced import Traced, VariableShape
+from pymc_mixbf._cores.locks import PERFORM_LOCK
 from pymc_mixbf._workers import checkpoint
 
 _IDENTITIES = {"SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp"}
@@ -70,7 +71,7 @@ def _node_function(node: Apply) -> Kernel:
     """PyTensor's own implementation of one node, for one point."""
     if isinstance(node.op, HasInnerGraph):
         inputs = [x.type() for x in node.inputs]
-        return point_function(inputs, node.op.make_node(*inputs).outputs)
+        return PointFunction(inputs, node.op.make_node(*inputs).outputs)
 
     def perform(*values: Any) -> list[Any]:
         storage: list[list[Any]] = [[None] for _ in node.outputs]

@@ -1,23 +1,20 @@
-"""Worker processes, for work that would hold Python's lock. They stop when their caller does."""
+"""Worker processes for Markov chains, on any platform. They stop when their caller does."""
 
 import multiprocessing
 import signal
-import sys
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, wait
 from typing import Any, TypeVar
 
 import cloudpickle
+from numba.core.compiler_lock import global_compiler_lock
 
-from pymc_mixbf._backend.graphs import GRAPH_LOCK
-from pymc_mixbf._backend.operations import PERFORM_LOCK
+from pymc_mixbf._cores.fork import FORKS, POLL_SECONDS, fit_to_fork
+from pymc_mixbf._cores.locks import GRAPH_LOCK, PERFORM_LOCK
 from pymc_mixbf._records import Tick
 from pymc_mixbf._workers import checkpoint, stopping_when
 
 T = TypeVar("T")
-FORKS = sys.platform == "linux"  # elsewhere a worker takes seconds to start and compile
-_POLL_SECONDS = 0.1
 _worker: list[Any] = []
 
 
@@ -40,14 +37,11 @@ def in_processes(
     counts, stop = context.RawArray("q", len(tasks)), context.RawValue("b", 0)
     pool = ProcessPoolExecutor(workers, context, _start, (FORKS, _Tasks(tasks), counts, stop))
     try:
-        # A lock that another thread held at the fork would never be released in the worker.
-        with GRAPH_LOCK, PERFORM_LOCK, warnings.catch_warnings():
-            # The other threads are idle pools of linear algebra, which the workers do not use.
-            warnings.filterwarnings("ignore", ".*multi-threaded.*fork", DeprecationWarning)
+        with fit_to_fork():
             futures = [pool.submit(_run, i) for i in range(len(tasks))]
         pending, shown = set(futures), 0
         while pending:
-            finished, pending = wait(pending, _POLL_SECONDS)
+            finished, pending = wait(pending, POLL_SECONDS)
             for future in finished:
                 future.result()
             checkpoint()
@@ -63,6 +57,7 @@ def in_processes(
 def _start(forked: bool, *state: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears it too, and stops the workers
     if forked:
+        global_compiler_lock.release()
         PERFORM_LOCK.release()
         GRAPH_LOCK.release()
     _worker[:] = state
