@@ -136,6 +136,18 @@ class BatchFunction:
                 spread(fill, [starts[i : i + each] for i in range(0, len(starts), each)])
         return results
 
+    def at_once(self, batches: Sequence[Any], source: Source | None, size: int) -> list[Any]:
+        """The same with less bookkeeping, for the body of a loop. No input may be held."""
+        if size > self.chunk:
+            return self(*batches, rng=source and source.rng, size=size)
+        values = [source, *self._constants[1:]]
+        for i, (batch, dtype) in enumerate(zip(batches, self._dtypes, strict=True)):
+            values[1 + i] = full_batch(np.asarray(batch, dtype), size)
+        _run(self._program, values)
+        # A view may be of an input, which the loop goes on to overwrite.
+        results = [full_batch(values[slot], size) for slot in self._results]
+        return [y if y.base is None else y.copy("K") for y in results]
+
 
 def _run(program: list[Any], values: list[Any]) -> None:
     for kernel, inputs, outputs, finished in program:

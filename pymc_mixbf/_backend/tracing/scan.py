@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from pymc_mixbf._backend.tracing.traced import Traced, VariableShape, full_batch
+from pymc_mixbf._workers import checkpoint
 
-_STEP_SECONDS = 3e-5  # of Python's bookkeeping at each step of the loop, as measured
+_STEP_SECONDS = 8e-6  # of Python's bookkeeping at each step of the loop, as measured
 
 
 class BatchedScan:
@@ -60,13 +61,16 @@ class BatchedScan:
         source = next((x for x in values if hasattr(x, "rng")), None)
         size = source.size if source else max(len(x) for x in values if isinstance(x, np.ndarray))
         _, sequences, states, carried, _, others = self._split(values)
-        states = [np.array(full_batch(x, size)) for x in states]
+        # With the batch innermost, one step's values lie together in memory.
+        states = [np.array(full_batch(x, size), order="F") for x in states]
+        sequences = [full_batch(x, size) for x in sequences]
         written = [*self._info.mit_mot_out_slices, *[(0,)] * len(states)][: len(states)]
         collected: list[list[Any]] = [[] for _ in self._lengths]
         for step in range(self._steps):
+            checkpoint()
             given = [*self._arguments(step, sequences, states), *carried, *others]
             passed = [given[i] for i in self._passed]
-            results = iter(self._body(*passed, rng=source and source.rng, size=size))
+            results = iter(self._body.at_once(passed, source, size))
             for state, start, taps in zip(states, self._starts, written, strict=True):
                 for tap in taps:
                     state[:, step + start + tap] = next(results)
@@ -74,7 +78,7 @@ class BatchedScan:
                 rows.append(next(results))
             carried = [x if x is source else next(results) for x in carried]
         padded = [
-            np.stack(rows + [np.zeros_like(rows[0])] * (length - len(rows)), axis=1)
+            np.array(rows + [np.zeros_like(rows[0])] * (length - len(rows))).swapaxes(0, 1)
             for rows, length in zip(collected, self._lengths, strict=True)
         ]
         return *states, *padded, *carried
