@@ -6,11 +6,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_mixbf as mbf
+from pymc_mixbf._declare import declare
 from pymc_mixbf._proposals import choose
 from pymc_mixbf._proposals.affine import Affine
+from pymc_mixbf._proposals.align import Alignment
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.explore.search import Search
 from pymc_mixbf._proposals.kind import Fitted
@@ -20,7 +22,7 @@ from pymc_mixbf._proposals.particles import Particles
 from pymc_mixbf._proposals.proposal import Mapped
 from pymc_mixbf._proposals.tempered import Tempered
 from tests.reference.catalogue import SETS, problem
-from tests.reference.deceptive import neals_funnel, peak_on_a_hill, ring
+from tests.reference.deceptive import neals_funnel, peak_on_a_hill, ring, rosenbrock_draws
 
 QUIET = {"random_seed": 1, "cores": 1, "progressbar": False}
 
@@ -53,6 +55,18 @@ def test_a_peak_that_little_leads_to_is_right_or_flagged():
         assert_right(result, miss)
     else:
         assert all("'hidden_peak'" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_thin_end_of_a_ridge_is_within_reach(seed):
+    """What no run would propose must be less than the error, which is about 0.0007."""
+    models, data, _ = problem("rosenbrock_6")
+    (candidate,) = declare({"ridge": models["rosenbrock_6"]}, data)
+    rng = np.random.default_rng(seed)
+    alignment = Alignment("ridge", candidate.model, rng)
+    alignment.advance()
+    x = special.logit((rosenbrock_draws(6, 50_000, rng) + 5) / 10)
+    assert np.mean(alignment.component.trial.excess(x, rng) > 9) < 0.0005
 
 
 class Placed(Affine):

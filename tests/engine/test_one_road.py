@@ -13,8 +13,9 @@ from scipy import stats
 
 import pymc_mixbf as mbf
 import pymc_mixbf.epidemics as ep
-from pymc_mixbf import _processes, _workers
+from pymc_mixbf import _workers
 from pymc_mixbf._compat import make_trace, trace_groups
+from pymc_mixbf._cores import chains
 from pymc_mixbf._proposals import choose
 from pymc_mixbf._proposals.affine import Affine
 from pymc_mixbf._proposals.mixture import Mixture
@@ -194,7 +195,7 @@ def test_ctrl_c_stops_the_chains(options, cores, monkeypatch):
             os.kill(os.getpid(), signal.SIGINT)
         checkpoint()
 
-    monkeypatch.setattr(_chains if cores == 1 else _processes, "checkpoint", interrupting)
+    monkeypatch.setattr(_chains if cores == 1 else chains, "checkpoint", interrupting)
     before, previous = (
         set(threading.enumerate()),
         signal.signal(signal.SIGINT, signal.default_int_handler),

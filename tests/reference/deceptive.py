@@ -43,16 +43,33 @@ def peak_on_a_hill(size, at):
     return _in_a_box(log_likelihood, -0.5, 0.5, size, np.log(100 + stats.chi2.cdf(25, 1) ** size))
 
 
-def rosenbrock(size):
-    def link(a, b):
-        return -100 * (b - a**2) ** 2 - (1 - a) ** 2
+def _link(a, b):
+    return -100 * (b - a**2) ** 2 - (1 - a) ** 2
 
+
+def rosenbrock_draws(size, count, rng):
+    """From its posterior, one coordinate after another on a fine grid."""
+    edges, step = np.linspace(-5, 5, 2001, retstep=True)
+    grid = edges[1:] - step / 2
+    kernel, ahead = np.exp(_link(grid[:, None], grid)), [np.ones(len(grid))]
+    for _ in range(size - 1):
+        ahead.insert(0, kernel @ ahead[0])
+    cells = np.empty((count, size), int)
+    cells[:, 0] = rng.choice(len(grid), count, p=ahead[0] / ahead[0].sum())
+    for k in range(1, size):
+        for cell in np.unique(cells[:, k - 1]):
+            rows, mass = cells[:, k - 1] == cell, kernel[cell] * ahead[k]
+            cells[rows, k] = rng.choice(len(grid), rows.sum(), p=mass / mass.sum())
+    return edges[cells] + step * rng.random(cells.shape)
+
+
+def rosenbrock(size):
     grid, step = np.linspace(-5, 5, 2001, retstep=True)
     weight = np.where(np.abs(grid) == 5, step / 2, step)
-    kernel, mass = np.exp(link(grid[:, None], grid)), weight
+    kernel, mass = np.exp(_link(grid[:, None], grid)), weight
     for _ in range(size - 1):
         mass = mass @ kernel * weight
-    return _in_a_box(lambda x: link(x[:-1], x[1:]).sum(), -5, 5, size, np.log(mass.sum()))
+    return _in_a_box(lambda x: _link(x[:-1], x[1:]).sum(), -5, 5, size, np.log(mass.sum()))
 
 
 def eggbox():
