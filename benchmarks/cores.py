@@ -1,15 +1,21 @@
-"""The gain from a second core, by the clock, on real models that take over 10 s on one.
+"""The gain from a second core, by the clock, on the real models that take longest on one.
 
-    python -m benchmarks.cores [--data FOLDER] [--only garch ...]
+    python -m benchmarks.cores [--data FOLDER] [--only garch ...] [--seeds 3]
 
-Run it on a quiet machine. A first run fills the compile caches, and all three have one seed.
+Run it on a quiet machine with Linux. A first run fills the compile caches. Then each seed is run
+on two cores and on one, and the seconds are summed over the seeds. The ceiling is the gain when
+two separate small comparisons run at once: it is under 2 where cores share their hardware.
 """
 
 import argparse
 import logging
+import multiprocessing
 import os
 import time
 import warnings
+from functools import partial
+
+import numpy as np
 
 import pymc_mixbf as mbf
 from benchmarks.corpus import CASES
@@ -17,31 +23,50 @@ from benchmarks.corpus.tables import OTHER_FOLDER
 
 SLOW = [
     "verbagg_glmm",
-    "normal_mixture",
-    "factor_analysis",
     "zero_counts",
-    "garch",
     "lotka_volterra",
+    "normal_mixture",
+    "large_glm",
+    "hidden_markov",
+    "garch",
+    "factor_analysis",
 ]
 
 
-def seconds(name: str, cores: int) -> float:
+def seconds(name: str, seed: int, cores: int) -> float:
     (models, data), started = CASES[name](), time.monotonic()
-    mbf.compare(models, data, random_seed=2, cores=cores, progressbar=False)
+    mbf.compare(models, data, random_seed=seed, cores=cores, progressbar=False)
     return time.monotonic() - started
+
+
+def ceiling() -> float:
+    small = partial(seconds, "black_box", 1, 1)
+    alone, other = small(), multiprocessing.get_context("fork").Process(target=small)
+    other.start()
+    together = small()
+    other.join()
+    return 2 * alone / together
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", default="")
     parser.add_argument("--only", nargs="*", choices=CASES, default=SLOW)
+    parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args()
     os.environ[OTHER_FOLDER] = args.data
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
+    ceiling()
     for name in args.only:
-        _, two, one = (seconds(name, cores) for cores in (2, 2, 1))
-        print(f"{name}: {one:.1f} s on one core, {two:.1f} s on two, gain {one / two:.2f}")
+        seconds(name, 1, 2)
+        runs = [[seconds(name, seed, c) for c in (2, 1)] for seed in range(1, args.seeds + 1)]
+        two, one = np.mean(runs, axis=0)
+        print(
+            f"{name}: {one:.1f} s on one core, {two:.1f} s on two, gain {one / two:.2f}, "
+            f"by seed {[round(b / a, 2) for a, b in runs]}, ceiling {ceiling():.2f}",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,9 @@
-"""All that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+"""All that differs between Python 3.11 with PyMC 5 and ArviZ 0, and the versions after them."""
 
-from typing import Any
+import functools
+import sys
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any
 
 import arviz as az
 import numpy as np
@@ -62,3 +65,15 @@ def pareto_k(tail: Any) -> float:
 
             return float(array_stats.psislw(-padded, r_eff=1e-6)[1])
         return float(az.psislw(padded, reff=1e-6)[1])
+
+
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    from functools import cached_property as cached_property
+else:
+
+    class cached_property(functools.cached_property):
+        """Without the lock that all instances share, which a fork may inherit while it is held."""
+
+        def __init__(self, function: Any) -> None:
+            super().__init__(function)
+            self.lock = nullcontext()

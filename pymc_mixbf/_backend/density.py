@@ -1,6 +1,5 @@
 """A PyMC model's log density at batches of flat points, checked against PyMC's own."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from pymc_mixbf._backend.layout import Layout
 from pymc_mixbf._backend.operations import black_box_seconds, operations
 from pymc_mixbf._backend.reference import Reference
 from pymc_mixbf._backend.stability import stabilise
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._records import FloatArray
 
 # Below this a log density is a penalty that stands for -inf. Its square is still a float.

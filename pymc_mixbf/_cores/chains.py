@@ -1,7 +1,6 @@
 """Worker processes for Markov chains, on any platform. They stop when their caller does."""
 
 import multiprocessing
-import signal
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, wait
 from typing import Any, TypeVar
@@ -9,7 +8,7 @@ from typing import Any, TypeVar
 import cloudpickle
 from numba.core.compiler_lock import global_compiler_lock
 
-from pymc_mixbf._cores.fork import FORKS, POLL_SECONDS, fit_to_fork
+from pymc_mixbf._cores.fork import FORKS, POLL_SECONDS, fit_to_fork, settle_in
 from pymc_mixbf._cores.locks import GRAPH_LOCK, PERFORM_LOCK
 from pymc_mixbf._records import Tick
 from pymc_mixbf._workers import checkpoint, stopping_when
@@ -55,7 +54,7 @@ def in_processes(
 
 
 def _start(forked: bool, *state: Any) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears it too, and stops the workers
+    settle_in()
     if forked:
         global_compiler_lock.release()
         PERFORM_LOCK.release()

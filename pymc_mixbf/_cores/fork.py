@@ -11,6 +11,7 @@ from contextvars import Context
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from typing import Any, NoReturn
+from weakref import WeakSet
 
 from numba.core.compiler_lock import global_compiler_lock
 
@@ -19,6 +20,8 @@ from pymc_mixbf._workers import checkpoint
 
 FORKS = sys.platform == "linux"  # elsewhere a new process takes seconds to start and compile
 POLL_SECONDS = 0.1
+# A copy closes those that it inherits, or the end of a process would go unseen at the other end.
+_connections: WeakSet[Connection] = WeakSet()
 
 
 class Lost(Exception):
@@ -39,13 +42,17 @@ class Fork:
 
     def __init__(self, serve: Callable[[Any, Callable[[Any], None]], None]) -> None:
         self._pid: int | None = None
-        self._connection, theirs = Pipe()
-        with suppress(OSError), fit_to_fork():
-            self._pid = os.fork()
-        if self._pid == 0:
-            self._connection.close()
+        with fit_to_fork():  # which also keeps another thread's copy from inheriting `theirs`
+            try:
+                self._connection, theirs = Pipe()
+                _connections.add(self._connection)
+                self._pid = os.fork()
+            except OSError as error:
+                raise Lost from error
+            if self._pid:
+                theirs.close()
+        if not self._pid:
             _serve_for_ever(serve, theirs)
-        theirs.close()
 
     def send(self, request: Any) -> None:
         try:
@@ -70,11 +77,22 @@ class Fork:
                 os.waitpid(pid, 0)
 
 
+def settle_in() -> None:
+    """What a new process does first."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears it too, and stops its workers
+    gc.freeze()  # collecting inherited objects would copy every page that holds one
+    # The progress display puts its own streams here, and another thread may have held their lock.
+    sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
+    for connection in list(_connections):
+        with suppress(OSError):
+            connection.close()
+
+
 def _serve_for_ever(serve: Callable[..., None], connection: Connection) -> NoReturn:
     """Until anything is raised, as it is when the parent has gone."""
     try:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears it too, and closes the copy
-        gc.freeze()  # collecting inherited objects would copy every page that holds one
+        settle_in()
+        _connections.add(connection)
         while True:
             Context().run(serve, connection.recv(), connection.send)
     finally:

@@ -1,6 +1,7 @@
 """Run jobs side by side: here, and in forked processes, which do not wait for Python's lock."""
 
 import multiprocessing
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext, suppress
 from contextvars import Context, copy_context
@@ -36,6 +37,8 @@ def run_jobs(jobs: Sequence[Job[T]], cores: int, common: Iterable[Any] = ()) -> 
     handover = Handover(common)
     serve = partial(_serve, jobs, cores, idle, handover, copy_context())
 
+    free: list[Fork] = []
+
     def placed(index: int) -> T:
         job = jobs[index]
         with job.shown():
@@ -47,7 +50,9 @@ def run_jobs(jobs: Sequence[Job[T]], cores: int, common: Iterable[Any] = ()) -> 
             return job.work()
 
     with ExitStack() as stack, one_blas_thread():
-        free = [stack.enter_context(closing(Fork(serve))) for _ in range(count)]
+        with suppress(Lost):
+            for _ in range(count):
+                free.append(stack.enter_context(closing(Fork(serve))))
         return run_all([partial(placed, i) for i in range(len(jobs))], cores, idle)
 
 
@@ -73,9 +78,12 @@ def _asked(fork: Fork, index: int, handover: Handover) -> Any:
     while not isinstance(reply := fork.receive(), bytes):
         stage(*reply)
     try:
-        return handover.unpacked(reply)
+        result, caught = handover.unpacked(reply)
     except Exception as error:  # a user's own objects may be rebuilt in any way
         raise Lost from error
+    for warning in caught:
+        warnings.warn_explicit(*warning)
+    return result
 
 
 def _serve(
@@ -91,4 +99,7 @@ def _serve(
         with relaying(reply):
             return as_task(jobs[index].work, cores, idle)
 
-    reply(handover.packed(context.copy().run(work)))
+    with warnings.catch_warnings(record=True) as caught:
+        result = context.copy().run(work)
+    shown = [(str(w.message), w.category, w.filename, w.lineno) for w in caught]
+    reply(handover.packed((result, shown)))

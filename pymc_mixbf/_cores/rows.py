@@ -58,10 +58,11 @@ def by_rows(function: Rowwise, x: FloatArray, chunk: int, cost: float) -> list[F
 
 
 def _shared(helpers: _Helpers, parts: list[FloatArray], chunk: int) -> list[FloatArray]:
-    forks = [helpers.take() for _ in parts[1:]]
+    forks = []
     try:
-        for fork, part in zip(forks, parts, strict=False):
-            fork.send((part, chunk))
+        for part in parts[:-1]:
+            forks.append(helpers.take())
+            forks[-1].send((part, chunk))
         own = helpers.function(parts[-1], chunk)
         results = [*(fork.receive() for fork in forks), own]
     except BaseException:  # a reply may be on its way, which the next request must not get

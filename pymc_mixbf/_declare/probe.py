@@ -1,7 +1,6 @@
 """Evaluate parts of a model's density at chosen points."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 
 from pymc_mixbf._backend import BatchFunction, initial_point, prior_draws
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._declare.graphs import is_discrete, value_ancestors
 from pymc_mixbf._declare.private import PrivateModel
 

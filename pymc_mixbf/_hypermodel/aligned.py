@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._hypermodel.names import prefixes, qualified
 from pymc_mixbf._hypermodel.trace import Weighting
 from pymc_mixbf._jit import kernel

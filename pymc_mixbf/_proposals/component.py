@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._proposals.explore.hamiltonian import Kernel
 from pymc_mixbf._proposals.maps.affine import Shape, fit_affine

@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from pymc_mixbf._backend.density import finite_or_impossible
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._stats.ratios import efficiency, log_mean, normalised, resample

@@ -1,7 +1,6 @@
 """One fitted model's own draws, made when a result is first asked for them."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pymc as pm
@@ -9,6 +8,7 @@ import xarray as xr
 
 from pymc_mixbf._backend import prior_draws
 from pymc_mixbf._backend.layout import Layout
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._declare.pointwise import log_likelihood
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._proposals.align import Alignment

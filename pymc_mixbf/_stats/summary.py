@@ -1,11 +1,10 @@
 """A summary of any number of importance ratios, in bounded memory."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from pymc_mixbf._compat import pareto_k
+from pymc_mixbf._compat import cached_property, pareto_k
 from pymc_mixbf._records import Estimate, FloatArray
 from pymc_mixbf._stats.ratios import log_mean, log_sum
 

@@ -5,8 +5,6 @@ evaluations then give every term at every combination of its own coordinates: tw
 a mixture of two, and four for a chain of binary states, however many there are.
 """
 
-from functools import cached_property
-
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
@@ -18,6 +16,7 @@ from pymc_mixbf._backend.density import finite_or_impossible
 from pymc_mixbf._backend.gradient import Gradient, differences
 from pymc_mixbf._backend.graphs import summands
 from pymc_mixbf._backend.layout import Layout
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 from pymc_mixbf._targets.elimination import Elimination, Table
 from pymc_mixbf._targets.model import ModelTarget

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from pymc_mixbf._backend.density import Density
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 
 

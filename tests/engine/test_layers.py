@@ -9,7 +9,7 @@ import pymc_mixbf
 ROOT = Path(pymc_mixbf.__file__).parent
 LAYERS = [
     *("_records", "_errors", "_extras", "_jit", "_workers", "_progress", "_messages", "_compat"),
-    *("datasets", "_stats", "_cores", "_backend", "_declare", "_targets", "_proposals"),
+    *("datasets", "_cores", "_stats", "_backend", "_declare", "_targets", "_proposals"),
     *("_hypermodel", "steps", "_run", "_results", "epidemics", "_compare", "_study"),
 ]
 MODULES = {

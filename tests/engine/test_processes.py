@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import threading
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from pytensor.graph.traversal import ancestors
 
 import pymc_mixbf as mbf
 from pymc_mixbf._backend import evaluator
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._cores import chains, fork, jobs, rows
 from pymc_mixbf._cores.chains import in_processes
 from pymc_mixbf._cores.handover import Handover
@@ -139,12 +141,48 @@ def test_a_job_that_is_lost_is_done_here(action):
     assert run_jobs([Job(only_elsewhere(action), True)] * 3, 2) == ["here"] * 3
 
 
-def test_jobs_are_done_here_if_no_process_can_be_started(monkeypatch):
+@pytest.mark.parametrize("call", [(os, "fork"), (fork, "Pipe")], ids=["fork", "pipe"])
+def test_work_is_done_here_if_no_process_can_be_started(call, monkeypatch):
     def refused():
-        raise OSError("out of memory")
+        raise OSError("out of resources")
 
-    monkeypatch.setattr(os, "fork", refused)
+    monkeypatch.setattr(*call, refused)
     assert run_jobs([Job(os.getpid, True)] * 2, 2) == [os.getpid()] * 2
+    ((_, processes, _),) = run_all(
+        [lambda: rows.by_rows(rows_and_processes, np.ones((8, 1)), 2, 1.0)], 2
+    )
+    assert set(processes) == {os.getpid()}
+
+
+def test_a_warning_from_elsewhere_is_given_here():
+    job = Job(only_elsewhere(lambda: warnings.warn("from afar", stacklevel=1)), True)
+    with pytest.warns(UserWarning, match="from afar"):
+        run_jobs([job, Job(os.getpid, False)], 2)
+
+
+def test_a_copy_ends_when_its_connection_closes_though_a_later_copy_lives():
+    first, second = fork.Fork(print), fork.Fork(print)
+    first._connection.close()
+    assert os.waitpid(first._pid, 0)[1] == 0
+    second.close()
+
+
+def test_a_copy_does_not_wait_for_a_property_that_another_thread_is_working_out():
+    class Slow:
+        @cached_property
+        def value(self):
+            return os.getpid() != home or (entered.set(), over.wait())
+
+    home, entered, over = os.getpid(), threading.Event(), threading.Event()
+    other = threading.Thread(target=lambda: Slow().value)
+    other.start()
+    entered.wait()
+    try:
+        with deadline(30):
+            assert run_jobs([Job(lambda: Slow().value, True), Job(int, False)], 2) == [True, 0]
+    finally:
+        over.set()
+        other.join()
 
 
 def test_the_error_of_a_job_is_raised_here():

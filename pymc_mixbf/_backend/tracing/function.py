@@ -139,7 +139,7 @@ class BatchFunction:
     def at_once(self, batches: Sequence[Any], source: Source | None, size: int) -> list[Any]:
         """The same with less bookkeeping, for the body of a loop. No input may be held."""
         if size > self.chunk:
-            return self(*batches, rng=source and source.rng, size=size)
+            return self(*batches, rng=source.rng if source else None, size=size)
         values = [source, *self._constants[1:]]
         for i, (batch, dtype) in enumerate(zip(batches, self._dtypes, strict=True)):
             values[1 + i] = full_batch(np.asarray(batch, dtype), size)

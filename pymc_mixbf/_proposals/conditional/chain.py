@@ -6,11 +6,11 @@ even positions one node each, and the odd ones another.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, logit
 
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._proposals.conditional.integrators import Integrator
 from pymc_mixbf._proposals.explore import banded
 from pymc_mixbf._proposals.explore.newton import Normals

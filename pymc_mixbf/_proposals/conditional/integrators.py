@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
 
 from pymc_mixbf._backend.density import finite_or_impossible
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._proposals.explore.newton import Normals, Solver
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._stats.points import lattice, log_normal

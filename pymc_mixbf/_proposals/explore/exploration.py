@@ -1,10 +1,9 @@
 """What has been learned of a posterior, worked out when first needed and shared by all kinds."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._progress import aside
 from pymc_mixbf._proposals.explore.given import as_chains
 from pymc_mixbf._proposals.explore.hamiltonian import (

@@ -1,12 +1,12 @@
 """A map from a standard normal to one mode: heavier tails, a warp, then an affine map."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pymc_mixbf._backend.tracing.vectorised import inline_log
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._jit import kernel
 from pymc_mixbf._proposals.maps.warp import Warp, fit_warp
 from pymc_mixbf._records import FloatArray

@@ -7,13 +7,14 @@ log Normal(u)``, where `q` integrates to the marginal likelihood.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pymc_mixbf._backend.graphs import log_sum_exp
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._proposals.maps.terms import compiled_term, traced_term
 from pymc_mixbf._records import FloatArray

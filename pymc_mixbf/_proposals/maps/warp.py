@@ -1,12 +1,12 @@
 """Skewness and tail weight for each coordinate: Johnson's SU family."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._jit import kernel
 from pymc_mixbf._records import FloatArray
 

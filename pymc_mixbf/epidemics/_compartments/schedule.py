@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 from pymc_mixbf.epidemics._compartments.chain import BINOMIAL, COUNTS, POISSON, TIMES, Legs

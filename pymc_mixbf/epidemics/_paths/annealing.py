@@ -1,10 +1,10 @@
 """Annealed proposals: a draw from the missing-data prior, moved step by step to the posterior."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf._workers import checkpoint
 from pymc_mixbf.epidemics._paths import moves
