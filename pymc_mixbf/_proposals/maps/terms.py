@@ -1,7 +1,7 @@
 """One map's part of a model's density at one point, with its gradient, for NUTS.
 
-A map is given as `table` (its warp, centre and scale), `axes` and `stretch`. It is number `k` of
-the `normals`, each of which has a row for its level, one for its centre, and its whitening matrix.
+A map is given as `table` (`Warp.table`, centre and scale), `axes` and `stretch`. It is number `k`
+of the `normals`, each of which has a row for its level, one for its centre, and its whitening matrix.
 A lone map has no `normals`.
 """
 

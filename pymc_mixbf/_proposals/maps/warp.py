@@ -41,13 +41,14 @@ class Warp:
 
     @property
     def table(self) -> FloatArray:
-        """The parameters as the kernels take them."""
-        return np.array([self.shift, self.scale, self.square, self.cubic])
+        """The parameters as the kernels take them. A `cubic` of 0 stands for the identity."""
+        return np.array([self.shift, self.scale, self.square, self.cubic * (not self._is_identity)])
 
     @cached_property
     def _is_identity(self) -> bool:
         """As for most maps of a large mixture, whose density would be half warping."""
-        return np.array_equal(self.table, Warp.identity(self.shift.shape).table)
+        plain = (self.scale == 1).all() and (self.cubic == _MIN_CUBIC).all()
+        return bool(plain and not self.shift.any() and not self.square.any())
 
     def forward(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
         """For rows `u`: `v` and the log Jacobian."""
@@ -86,6 +87,8 @@ class Warp:
 @kernel
 def curve(u: float, square: float, cubic: float) -> tuple[float, float, float]:
     """`Warp`'s function and its first two derivatives."""
+    if cubic == 0:
+        return u, 1.0, 0.0
     k = np.sqrt(cubic)
     tilt, growth = square / k, np.exp(k * u)
     up, down = (1 + tilt) / 2 * growth, (1 - tilt) / 2 / growth
