@@ -1,8 +1,8 @@
 """One map's part of a model's density at one point, with its gradient, for NUTS.
 
 A map is given as `table` (`Warp.table`, centre and scale), `axes` and `stretch`. It is number `k`
-of the `normals`, each of which has a row for its level, one for its centre, and its whitening matrix.
-A lone map has no `normals`.
+of the `normals`, each of which has a row for its level, one for its centre, and its whitening
+matrix. A lone map has no `normals`.
 """
 
 import numpy as np
