@@ -19,6 +19,7 @@ _REPLICATES = 8
 _TRIAL_SECONDS = 0.04  # nominal
 _LEAST_EFFICIENCY = 0.03  # below it, a small trial has seen too little to give a variance
 _MOST_SOBOL_GAIN = 30.0  # that so few replicates can show
+_EVEN_GROUPS = 8  # in a replicate; with no more, Sobol points are about as good as independent ones
 _MOST_APART = 4.0  # standard errors, between the estimates of two proposals
 _LEAST_GAP = 0.02  # beyond those, since a trial understates a small error
 _LEEWAY = 3.0  # in log density
@@ -74,6 +75,18 @@ class Unreached:
         return cls(each * count, count, each * rare.sum())
 
 
+def trial_variance(sample: Sample, error: float) -> float:
+    """For each point, relative to the mean. The `error` of a few replicates may be low by luck.
+
+    So it is held to what the spread of the ratios makes likely. Sobol points gain little over
+    independent groups until a replicate has many.
+    """
+    plain, group = max(1 / sample.efficiency - 1, 1e-12), sample.proposal.group
+    means = np.exp(sample.log_ratio - sample.log_marginal).reshape(-1, group).mean(axis=1)
+    gain = max(1.0, len(means) / sample.replicates / _EVEN_GROUPS) ** 2
+    return max(error**2 * len(sample.x), plain / _MOST_SOBOL_GAIN, group * means.var() / gain)
+
+
 class Trial:
     """A fresh sample of a fitted proposal, set against all that is known of the posterior."""
 
@@ -100,7 +113,7 @@ class Trial:
             return Verdict(np.inf, "no mass", _BEYOND)
         plain = max(1 / sample.efficiency - 1, 1e-12)
         seen, unreached = self._against_known()
-        variance = max(estimate.error**2 * len(sample.x), plain / _MOST_SOBOL_GAIN)
+        variance = trial_variance(sample, estimate.error)
         error = min(AIMED_ERROR, np.sqrt(variance * sample.proposal.cost))  # after a second's work
         missed = self.unreached
         variance += max(seen - plain - 1, missed.variance)

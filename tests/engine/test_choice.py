@@ -1,5 +1,7 @@
 """Which kind of proposal a model gets, what is recorded, and how a kind is added."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -13,11 +15,11 @@ from pymc_mixbf._proposals import choose
 from pymc_mixbf._proposals.affine import Affine
 from pymc_mixbf._proposals.conditional.kind import Conditional, Steadiest
 from pymc_mixbf._proposals.explore.exploration import Exploration
-from pymc_mixbf._proposals.judge import Trial
+from pymc_mixbf._proposals.judge import Trial, trial_variance
 from pymc_mixbf._proposals.kind import Fitted, Kind
 from pymc_mixbf._proposals.maps.affine import AffineMap, Shape
 from pymc_mixbf._proposals.maps.mixture import MapMixture
-from pymc_mixbf._proposals.proposal import Mapped
+from pymc_mixbf._proposals.proposal import Mapped, Sample
 from pymc_mixbf._targets.model import ModelTarget
 from pymc_mixbf._targets.sparsity import dependence
 from tests.reference.catalogue import problem
@@ -162,3 +164,11 @@ def test_the_steadiest_inner_integral_takes_over_from_one_that_was_misjudged(mon
     assert_log_bf(result, *models, np.subtract(*truth.values()), mcse_below=0.02)
     tried = result.diagnostics.loc["few_trials", "tried"]
     assert dict(fate.split(": ") for fate in tried.split("; "))[Steadiest.name].endswith("chosen")
+
+
+@pytest.mark.parametrize(("groups", "share"), [(8, 1.0), (128, 1 / 60)])
+def test_replicates_that_agree_by_luck_are_believed_only_if_they_are_large(groups, share):
+    """Independent pairs with ratios of 0.5 or 1.5 have a variance of 0.5 for each point."""
+    log_ratio = np.log(np.tile([0.5, 0.5, 1.5, 1.5], 8 * groups // 2))
+    sample = Sample(SimpleNamespace(group=2), np.zeros((len(log_ratio), 1)), log_ratio, 8)
+    assert trial_variance(sample, error=0.0) == pytest.approx(0.5 * share)
