@@ -1,19 +1,16 @@
 """The gain from a second core, by the clock, on the real models that take longest on one.
 
-    python -m benchmarks.cores [--data FOLDER] [--only garch ...] [--seeds 3]
+    python -m benchmarks.cores [--data FOLDER] [--only garch ...] [--seeds 2]
 
-Run it on a quiet machine with Linux. A first run fills the compile caches. Then each seed is run
-on two cores and on one, and the seconds are summed over the seeds. The ceiling is the gain when
-two separate small comparisons run at once: it is under 2 where cores share their hardware.
+Run it on a quiet machine. A first run fills the compile caches. Then each seed is run on two cores
+and on one, and the seconds are averaged over the seeds.
 """
 
 import argparse
 import logging
-import multiprocessing
 import os
 import time
 import warnings
-from functools import partial
 
 import numpy as np
 
@@ -39,32 +36,22 @@ def seconds(name: str, seed: int, cores: int) -> float:
     return time.monotonic() - started
 
 
-def ceiling() -> float:
-    small = partial(seconds, "black_box", 1, 1)
-    alone, other = small(), multiprocessing.get_context("fork").Process(target=small)
-    other.start()
-    together = small()
-    other.join()
-    return 2 * alone / together
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", default="")
     parser.add_argument("--only", nargs="*", choices=CASES, default=SLOW)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     args = parser.parse_args()
     os.environ[OTHER_FOLDER] = args.data
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    ceiling()
     for name in args.only:
         seconds(name, 1, 2)
         runs = [[seconds(name, seed, c) for c in (2, 1)] for seed in range(1, args.seeds + 1)]
         two, one = np.mean(runs, axis=0)
         print(
             f"{name}: {one:.1f} s on one core, {two:.1f} s on two, gain {one / two:.2f}, "
-            f"by seed {[round(b / a, 2) for a, b in runs]}, ceiling {ceiling():.2f}",
+            f"by seed {[round(b / a, 2) for a, b in runs]}",
             flush=True,
         )
 
