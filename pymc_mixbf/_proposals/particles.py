@@ -21,6 +21,7 @@ _MOST_SPLITS = 5  # to 32 maps; more cost more than they gain
 _ROUND, _MOST_ROUNDS = 8192, 5  # of importance sampling with heavy tails, to find what is missed
 _USUAL_ROUNDS, _ROUND_SECONDS = 3, 0.3  # nominal, of fitting and weighing the maps; as measured
 _LEEWAY = 3.0  # by which more is left to the final patch in each round, as refits gain less
+_OUTINGS = 3  # of scouts, which must all find little before it stops: one may overlook an arm
 _LEADS = 4  # the heaviest points of a round, from which to climb
 _EM_POINTS = 4096
 # A point with a larger weight would pass for a cluster, and leave the rest too few maps.
@@ -62,9 +63,14 @@ class Particles(Kind):
         scouting = scouting_cost(target) if has_gradient(known) else np.inf
         for done in range(_MOST_ROUNDS):
             pool.add(mixture.with_tails(2 * _TAILS).defended(), rng)
-            if (done + 1) * scouting < _SECONDS:
-                scout(target, mixture, pool, known.surveyed, rng)
-            if done and not misses_mass(mixture, pool, _LEEWAY ** (done - 1)):
+            leeway = _LEEWAY ** (done - 1)
+            for outing in range(_OUTINGS if (done + 1) * scouting < _SECONDS else 0):
+                # What has been found, however light, would draw the scouts away from the rest.
+                reached = patched(mixture, pool) if outing else mixture
+                scout(target, reached, pool, known.surveyed, rng)
+                if not done or misses_mass(mixture, pool, leeway):
+                    break
+            if done and not misses_mass(mixture, pool, leeway):
                 break
             if known.searched:
                 known.search.follow(pool.x[np.argsort(-pool.log_ratio)[:_LEADS]])

@@ -89,7 +89,7 @@ def _scouted(
     """The points visited where the log ratio of the target to the mixture is over `reach`.
 
     A scout keeps a move that raises its ratio, and once beyond reach, any move that stays there.
-    Half way, those still within reach join the leaders. These are no draws from the posterior.
+    Half way, half of the others join the leaders. These are no draws from the posterior.
     """
     factors = np.array([one.shape.times(np.eye(target.dimension)) for one in mixture.maps])
     scouts, step = States.at(target, starts), np.full(len(starts), _FIRST_STEP)
@@ -98,7 +98,9 @@ def _scouted(
         if move == _MOVES // 2:
             ahead = log_ratio >= min(reach, np.quantile(log_ratio, 1 - _LEADERS))
             own = np.arange(len(step))
-            rows = np.where(ahead, own, rng.choice(own[ahead], len(own)))
+            rows = np.where(
+                ahead | (rng.random(len(own)) < 0.5), own, rng.choice(own[ahead], len(own))
+            )
             scouts, step, log_ratio = scouts[rows], step[rows], log_ratio[rows]
         moved, shapes = scouts[:], _OwnShapes(factors[mixture.nearest(scouts.x)])
         jittered = step * rng.uniform(0.5, 1.3, len(step))
