@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import pkgutil
 import sys
 from collections.abc import Iterable
 from typing import Any
@@ -44,10 +45,6 @@ def _last(items: list[Any]) -> Any:
     return items[-1]
 
 
-def _attribute(module: str, name: str) -> Any:
-    return getattr(__import__(module, fromlist=[name]), name)
-
-
 class _Pickler(cloudpickle.Pickler):
     def __init__(self, file: io.BytesIO, common: dict[int, Any]) -> None:
         super().__init__(file)
@@ -64,7 +61,7 @@ class _Pickler(cloudpickle.Pickler):
         if isinstance(obj, Dispatcher):  # a copy would be compiled anew
             place = obj.py_func.__module__, obj.py_func.__name__
             if getattr(sys.modules.get(place[0]), place[1], None) is obj:
-                return _attribute, place
+                return pkgutil.resolve_name, (":".join(place),)
         if type(obj) is np.ndarray and not obj.flags.forc:
             # A view keeps its strides, which set the order of a sum and so its last bits.
             base = obj.base

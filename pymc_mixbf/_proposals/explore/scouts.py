@@ -62,14 +62,14 @@ def scout(
     """
     excess = target.logp(leads) - mixture.log_density(leads) - pool.log_mass
     x, excess = np.concatenate([pool.x, leads]), np.append(pool.excess(mixture), excess)
-    starts = _edges(mixture, x, excess)[: _count(target)]
+    starts = _edges(mixture, x, excess, _count(target))
     x = _scouted(target, mixture, starts, pool.log_mass + BEYOND_REACH, rng)
     if len(x) >= _FEWEST_FOUND:
         beyond = clustered(x, np.full(len(x), 1 / len(x)), _SPLITS)
         pool.add(beyond.with_tails(_TAILS), rng, _ROUND_SHARE)
 
 
-def _edges(mixture: MapMixture, x: FloatArray, log_ratio: FloatArray) -> FloatArray:
+def _edges(mixture: MapMixture, x: FloatArray, log_ratio: FloatArray, count: int) -> FloatArray:
     """Starts for the scouts: the points that each map serves worst, as many for one as another.
 
     The worst over all maps would leave out a light one, and an arm ends in a light one.
@@ -80,7 +80,7 @@ def _edges(mixture: MapMixture, x: FloatArray, log_ratio: FloatArray) -> FloatAr
     place = np.empty(len(order), int)
     for k in range(len(mixture.maps)):
         place[nearest == k] = np.arange((nearest == k).sum())
-    return x[order[np.argsort(place, kind="stable")[:_MOST]]]
+    return x[order[np.argsort(place, kind="stable")[:count]]]
 
 
 def _scouted(
