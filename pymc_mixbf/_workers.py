@@ -144,15 +144,12 @@ def kept_for_task(key: Hashable, make: Callable[[], T]) -> T | None:
     return team.kept.get(key) or team.kept.setdefault(key, make())
 
 
-@contextmanager
-def idle_cores(most: int) -> Iterator[int]:
-    """Borrow up to so many, if other tasks have left them idle. Yields how many."""
-    team, count = _team.get(), 0
-    with ExitStack() as borrowed:
-        while team is not None and count < most and team.idle.acquire(False):
-            borrowed.callback(team.idle.release)
-            count += 1
-        yield count
+def borrow_core(until: ExitStack) -> bool:
+    """Take one that other tasks have left idle, if there is any, until the stack is closed."""
+    if (team := _team.get()) is None or not team.idle.acquire(False):
+        return False
+    until.callback(team.idle.release)
+    return True
 
 
 def spread(function: Callable[[S], T], pieces: Sequence[S]) -> list[T]:
@@ -164,28 +161,23 @@ def spread(function: Callable[[S], T], pieces: Sequence[S]) -> list[T]:
     team, results = _team.get(), {}
     waiting = list(enumerate(pieces))[::-1]
 
-    def work(recruit: bool) -> None:
+    def work(borrowed: ExitStack | None = None) -> None:
         try:
             while True:
                 try:
                     i, piece = waiting.pop()
                 except IndexError:
                     return
-                if recruit and team and waiting and team.idle.acquire(False):
-                    helpers.append(team.helpers.submit(copy_context().run, help_out, team))
+                if borrowed and team and waiting and borrow_core(borrowed):
+                    helpers.append(team.helpers.submit(copy_context().run, work))
                 checkpoint()
                 results[i] = function(piece)
         finally:
             waiting.clear()
 
-    def help_out(team: _Team) -> None:
-        try:
-            work(recruit=False)
-        finally:
-            team.idle.release()
-
     helpers: list[Any] = []
-    work(recruit=True)
-    for helper in helpers:
-        helper.result()
+    with ExitStack() as borrowed:
+        work(borrowed)
+        for helper in helpers:
+            helper.result()
     return [results[i] for i in range(len(pieces))]

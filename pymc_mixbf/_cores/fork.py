@@ -20,6 +20,7 @@ from pymc_mixbf._workers import checkpoint
 
 FORKS = sys.platform == "linux"  # elsewhere a new process takes seconds to start and compile
 POLL_SECONDS = 0.1
+FORK_SECONDS = 0.2  # nominal work that pays for a copy, and for the pages that both then duplicate
 # A copy closes those that it inherits, or the end of a process would go unseen at the other end.
 _connections: WeakSet[Connection] = WeakSet()
 

@@ -5,20 +5,19 @@ Python's lock.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from pymc_mixbf._cores.fork import FORKS, Fork, Lost
+from pymc_mixbf._cores.fork import FORK_SECONDS, FORKS, Fork, Lost
 from pymc_mixbf._records import FloatArray
-from pymc_mixbf._workers import idle_cores, kept_for_task
+from pymc_mixbf._workers import borrow_core, kept_for_task
 
 Rowwise = Callable[[FloatArray, int], list[FloatArray]]  # of rows, and how many to take at a time
-# Nominal seconds of work that pay for a request (0.2 ms), and for a fork (20 ms).
-_REQUEST_SECONDS, _FORK_SECONDS = 5e-4, 0.1
+_REQUEST_SECONDS = 5e-4  # nominal work that pays for a request, which takes 0.2 ms
 
 
 @dataclass
@@ -47,9 +46,12 @@ def by_rows(function: Rowwise, x: FloatArray, chunk: int, cost: float) -> list[F
     helpers = kept_for_task(function, lambda: _Helpers(function)) if FORKS and parts > 1 else None
     if helpers is None:
         return function(x, chunk)
-    with idle_cores(parts - 1) as count:
+    with ExitStack() as borrowed:
+        count = 0
+        while count < parts - 1 and borrow_core(borrowed):
+            count += 1
         helpers.shareable += seconds * bool(count)
-        if count and helpers.shareable > _FORK_SECONDS:
+        if count and helpers.shareable > FORK_SECONDS / 2:
             cuts = chunk * (np.arange(count + 2) * chunks // (count + 1))
             with suppress(Lost):
                 return _shared(helpers, [x[start:end] for start, end in pairwise(cuts)], chunk)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_mixbf._cores.fork import FORK_SECONDS
 from pymc_mixbf._cores.jobs import Job, run_jobs
 from pymc_mixbf._hypermodel.alpha_chain import alpha_chain, proposal_group
 from pymc_mixbf._progress import activity, listed
@@ -23,7 +24,6 @@ from pymc_mixbf._stats.summary import RatioSummary
 
 _BLOCK = 1 << 14  # proposals in each replicate that are held at once
 _TASKS = 4  # into which a block's replicates are split, whatever the number of cores
-_FORKING_SECONDS = 0.2  # nominal work that pays for starting a process
 _SPARE = 0.7  # of the time left that a round is planned to take, since one that is cut is lost
 _KEPT_PILOT = 4  # a pilot is kept if it is so near in size: a far smaller Sobol set would add error
 
@@ -117,7 +117,7 @@ class Batches:
                 block = done & -done
             else:
                 left -= block
-            long = block * REPLICATES * fit.component.cost > _FORKING_SECONDS
+            long = block * REPLICATES * fit.component.cost > FORK_SECONDS
             movable = long and fit.candidate.is_plain_graph
             jobs = [
                 Job(partial(self._propose, fit, done, block, i), movable) for i in range(_TASKS)

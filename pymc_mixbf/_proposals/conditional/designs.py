@@ -77,9 +77,9 @@ def _judged(
 ) -> Design:
     pairs = _PAIRS if integrator.cost < 1e-3 else _PAIRS // 4
     w = rng.standard_normal((len(normals), pairs, integrator.inputs))
-    w, rows = np.hstack([w, -w]), len(w) if integrator.cost < 1e-4 else 1
-    pieces = [slice(i, i + rows) for i in range(0, len(w), rows)]
-    logs = np.concatenate([integrator.estimate(normals[i], w[i], rng)[1] for i in pieces])
+    w, most_rows = np.hstack([w, -w]), len(w) if integrator.cost < 1e-4 else 1
+    pieces = laplace.solver.target.pieces(len(w), 2 * pairs * integrator.cost, most_rows)
+    (logs,) = pieces.draw(lambda i, own: integrator.estimate(normals[i], w[i], own)[1:], rng)
     variance = np.nan_to_num(np.var(logs, axis=1, ddof=1), nan=1e6)
     return Design(Approximated(laplace, integrator), float(variance.mean()))
 

@@ -35,13 +35,15 @@ class Laplace:
         cls, solver: Solver, outer: IntArray, x: FloatArray, scale: FloatArray
     ) -> Self | None:
         """Starting from the points `x`, if most of their modes can be found."""
-        anchors = solver.start(x[: max(2, _ANCHOR_ELEMENTS // solver.elements)], scale)
-        converged = solver.solve(anchors, 2 * _MOST_PASSES, _TOLERANCE)[1]
+        x = x[: max(2, _ANCHOR_ELEMENTS // solver.elements)]
+        anchors, _, converged = solver.climb(x, scale, 2 * _MOST_PASSES, _TOLERANCE)
         return cls(solver, outer, anchors[converged]) if converged.mean() >= 0.5 else None
 
     def reanchored(self, s: FloatArray) -> Self:
-        count = min(_MOST_ANCHORS, max(2, _ANCHOR_ELEMENTS // self.solver.elements))
-        return replace(self, anchors=replace(self, recentred=False).at(s[:count]))
+        s = s[: min(_MOST_ANCHORS, max(2, _ANCHOR_ELEMENTS // self.solver.elements))]
+        plain = replace(self, recentred=False)
+        pieces = self.solver.target.pieces(len(s), plain.cost)
+        return replace(self, anchors=Normals(*pieces.run(lambda rows: plain.at(s[rows]).arrays)))
 
     @property
     def dimension(self) -> int:

@@ -6,13 +6,13 @@ from typing import Protocol
 import numpy as np
 
 from pymc_mixbf._backend.density import finite_or_impossible
+from pymc_mixbf._cores.pieces import Pieces
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._proposals.proposal import Generators, Proposal
 from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf._stats.points import normal_points
 from pymc_mixbf._stats.ratios import log_mean
 from pymc_mixbf._targets.target import Target
-from pymc_mixbf._workers import spread
 
 _CHUNK_ELEMENTS = 400_000  # enough to spread Python's overhead, and few enough to share the work
 _CALLS_PER_CHUNK = 6  # of the target, in a few passes of Newton's method
@@ -53,14 +53,9 @@ class Inner(Protocol):
         """The log estimate, given that it ends at `x`."""
 
 
-def _chunks(
-    inner: Inner, count: int, estimates: int, rng: np.random.Generator
-) -> list[tuple[slice, np.random.Generator]]:
-    rows = max(1, _CHUNK_ELEMENTS // inner.elements(estimates))
-    starts = range(0, count, rows)
-    return [
-        (slice(i, i + rows), own) for i, own in zip(starts, rng.spawn(len(starts)), strict=True)
-    ]
+def _chunks(inner: Inner, count: int, estimates: int) -> Pieces:
+    most_rows = _CHUNK_ELEMENTS // inner.elements(estimates)
+    return inner.target.pieces(count, inner.cost(estimates), most_rows)
 
 
 def plan_estimates(inner: Inner, outer_points: float, estimates: int) -> None:
@@ -70,29 +65,23 @@ def plan_estimates(inner: Inner, outer_points: float, estimates: int) -> None:
     )
 
 
-def estimates_at(
-    inner: Inner,
-    s: FloatArray,
-    count: int,
-    rng: np.random.Generator,
-    even: FloatArray | None = None,
+def _estimates(
+    inner: Inner, s: FloatArray, count: int, even: FloatArray, rng: np.random.Generator
 ) -> tuple[FloatArray, FloatArray]:
     """`count` at each outer point, in antithetic pairs. `even` has the start of the first pair."""
-
-    def chunk(piece: tuple[slice, np.random.Generator]) -> tuple[FloatArray, FloatArray]:
-        rows, rng = piece
-        w = rng.standard_normal((len(s[rows]), (count + 1) // 2, inner.inputs))
-        if even is not None:
-            w[:, 0, : even.shape[1]] = even[rows]
-        return inner.estimate(s[rows], np.concatenate([w, -w], axis=1)[:, :count], rng)
-
-    x, log_estimate = zip(*spread(chunk, _chunks(inner, len(s), count, rng)), strict=True)
-    return np.concatenate(x), finite_or_impossible(np.concatenate(log_estimate))
+    w = rng.standard_normal((len(s), (count + 1) // 2, inner.inputs))
+    w[:, 0, : even.shape[1]] = even
+    x, log_estimate = inner.estimate(s, np.concatenate([w, -w], axis=1)[:, :count], rng)
+    return x, finite_or_impossible(log_estimate)
 
 
 def log_marginal(inner: Inner, count: int, rng: np.random.Generator, s: FloatArray) -> FloatArray:
     """An estimate of the outer coordinates' own density."""
-    return log_mean(estimates_at(inner, s, count, rng)[1], axis=1)
+
+    def chunk(rows: slice, rng: np.random.Generator) -> list[FloatArray]:
+        return [log_mean(_estimates(inner, s[rows], count, s[rows, :0], rng)[1], axis=1)]
+
+    return _chunks(inner, len(s), count).draw(chunk, rng)[0]
 
 
 @dataclass(frozen=True)
@@ -124,14 +113,17 @@ class ConditionalProposal(Proposal):
         count, k = min(self.estimates, size), self.outer.inputs if self.outer else 0
         u = normal_points(size // count, k + min(self.inner.inputs, _SOBOL_INPUTS), rngs)
         s, log_density = self.outer.at(u[:, :k]) if self.outer else (u[:, :0], np.zeros(len(u)))
-        x, log_estimate = estimates_at(self.inner, s, count, rngs[0], u[:, k:])
-        return x.reshape(-1, x.shape[2]), finite_or_impossible(
-            log_estimate - log_density[:, None]
-        ).ravel()
+        x, log_estimate = _chunks(self.inner, len(s), count).draw(
+            lambda rows, own: _estimates(self.inner, s[rows], count, u[rows, k:], own), rngs[0]
+        )
+        log_ratio = finite_or_impossible(log_estimate - log_density[:, None])
+        return x.reshape(-1, x.shape[2]), log_ratio.ravel()
 
     def log_ratio_at(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
-        parts = spread(
-            lambda p: self.inner.estimate_at(x[p[0]], p[1]), _chunks(self.inner, len(x), 1, rng)
+        if not len(x):
+            return np.empty(0)
+        (log_estimate,) = _chunks(self.inner, len(x), 1).draw(
+            lambda rows, own: [self.inner.estimate_at(x[rows], own)], rng
         )
         log_density = self.outer.log_density(x[:, self.inner.outer]) if self.outer else 0.0
-        return np.concatenate([np.empty(0), *parts]) - log_density
+        return log_estimate - log_density

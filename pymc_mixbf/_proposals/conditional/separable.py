@@ -34,6 +34,7 @@ from pymc_mixbf._targets.target import Target
 
 _LEAST_BLOCKS = 3  # fewer are as well served by a mixture of affine maps
 _LEARNING_NODES, _LEARNING_POINTS, _LEARNING_ROUNDS = 16, 16, 3
+_JUDGED_POINTS, _JUDGED_ESTIMATES = 6, 4  # at each; they give a variance to about a third
 _MOST_NODES = 128  # under each logistic density
 _HOPELESS_VARIANCE = 3.0
 
@@ -112,13 +113,20 @@ class ByBlock:
 
     def learned(self, s: FloatArray, rng: np.random.Generator) -> "ByBlock":
         """With the logistic densities fitted to each block's posterior at these outer points."""
-        x, by_block, log_density = self.weighed(s, self._shift(len(s), rng), rng)
-        weight = normalised(np.nan_to_num(by_block[..., :-1] - log_density, nan=-np.inf), axis=1)
-        flat = (a.reshape(-1, len(self.awkward)) for a in (x[..., self.awkward], weight))
+
+        def nodes(rows: slice, rng: np.random.Generator) -> list[FloatArray]:
+            x, by_block, log_density = self.weighed(s[rows], self._shift(len(s[rows]), rng), rng)
+            log_ratio = np.nan_to_num(by_block[..., :-1] - log_density, nan=-np.inf)
+            return [x[..., self.awkward], normalised(log_ratio, axis=1)]
+
+        weighted = self.target.pieces(len(s), self.cost(1)).draw(nodes, rng)
+        flat = (a.reshape(-1, len(self.awkward)) for a in weighted)
         return replace(self, logistics=self.logistics.refitted(*flat))
 
     def judged(self, s: FloatArray, rng: np.random.Generator) -> Design:
-        logs = [self.estimate(row[None], np.empty((1, 4, 0)), rng)[1][0] for row in s[:6]]
+        s, w = s[:_JUDGED_POINTS], np.empty((1, _JUDGED_ESTIMATES, 0))
+        pieces = self.target.pieces(len(s), self.cost(_JUDGED_ESTIMATES), most_rows=1)
+        (logs,) = pieces.draw(lambda row, own: self.estimate(s[row], w, own)[1:], rng)
         return Design(self, float(np.nan_to_num(np.var(logs, axis=1, ddof=1), nan=1e6).mean()))
 
 

@@ -16,10 +16,10 @@ from pymc_mixbf._records import BoolArray, FloatArray
 from pymc_mixbf._targets.target import Target
 
 _STEP = 1e-3  # of the differences, in standard deviations
-_LENGTHS = np.array(
-    [10.0, 3.0, 0.4, 0.1, 1e-2, 1e-3, 1e-5]
-)  # tried where Newton's step goes astray
+# Multiples of Newton's step that are tried where it goes astray.
+_LENGTHS = np.array([10.0, 3.0, 0.4, 0.1, 1e-2, 1e-3, 1e-5])
 _MOST_GROWTH = 30.0  # of a standard deviation in one pass; as much shrinking needs another pass
+_TYPICAL_PASSES = 12  # from a draw of the prior
 _MOST_FAILURES = 4  # steps in a row that find nothing higher
 _EXACT = 1e-7  # squared distance left after a step, which shows that the density is normal
 
@@ -37,11 +37,15 @@ class Normals:
         return len(self.centre)
 
     def __getitem__(self, rows: Any) -> "Normals":
-        return Normals(*(getattr(self, f.name)[rows] for f in fields(self)))
+        return Normals(*(array[rows] for array in self.arrays))
 
     def __setitem__(self, rows: Any, other: "Normals") -> None:
-        for f in fields(self):
-            getattr(self, f.name)[rows] = getattr(other, f.name)
+        for array, new in zip(self.arrays, other.arrays, strict=True):
+            array[rows] = new
+
+    @property
+    def arrays(self) -> list[FloatArray]:
+        return [getattr(self, f.name) for f in fields(self)]
 
     @property
     def log_det(self) -> FloatArray:
@@ -67,7 +71,23 @@ class Solver:
         """Numbers held for one point."""
         return (self.gradients_per_pass + self.structure.width + 1) * self.target.dimension
 
-    def start(self, x: FloatArray, scale: FloatArray) -> Normals:
+    @property
+    def climb_cost(self) -> float:
+        return _TYPICAL_PASSES * self.pass_cost
+
+    def climb(
+        self, x: FloatArray, scale: FloatArray, passes: int, tolerance: float
+    ) -> tuple[Normals, FloatArray, BoolArray]:
+        """`solve` from points that may be far from any mode."""
+
+        def climbed(rows: slice) -> list[Any]:
+            normals = self._start(x[rows], scale)
+            return [*self.solve(normals, passes, tolerance), *normals.arrays]
+
+        logp, converged, *arrays = self.target.pieces(len(x), self.climb_cost).run(climbed)
+        return Normals(*arrays), logp, converged
+
+    def _start(self, x: FloatArray, scale: FloatArray) -> Normals:
         head, tail, n = self.structure.head, self.structure.tail, len(x)
         band = np.zeros((n, len(tail), self.structure.width + 1))
         band[..., 0] = 1 / scale[tail]

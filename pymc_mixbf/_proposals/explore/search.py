@@ -14,7 +14,7 @@ _NEGLIGIBLE = 18.0  # log mass below the largest mode's: under any MCSE
 _MOST_MODES = 256  # every point is weighed against each
 _MOST_STARTS = 4096
 _FIRST_SECONDS, _FIRST_STARTS = 0.15, 96  # nominal; a seventh of a small comparison
-_TYPICAL_PASSES, _MOST_PASSES = 12, 40
+_MOST_PASSES = 40
 _WAYPOINTS = np.array([0.0, 0.13, 0.31, 0.5, 0.62, 0.85, 1.0])  # uneven, to miss periodic peaks
 _VALLEY = 0.3  # a dip in the log density that makes two modes distinct
 _BENT = 4.0  # the fall in log density a standard deviation to either side, where a normal's is 0.5
@@ -45,16 +45,12 @@ class Search:
         self._found: list[Mode] = []
         self._used = 0
         self.loose = starts[:0]  # where climbs found no proper mode: at an edge, or in a funnel
-        affordable = _FIRST_SECONDS / self._climb_cost
+        affordable = _FIRST_SECONDS / self._solver.climb_cost
         self.first_starts = int(np.clip(affordable, 6 if affordable > 1 else 3, _FIRST_STARTS))
 
     @property
-    def _climb_cost(self) -> float:
-        return _TYPICAL_PASSES * self._solver.pass_cost
-
-    @property
     def first_cost(self) -> float:
-        return self.first_starts * self._climb_cost
+        return self.first_starts * self._solver.climb_cost
 
     @property
     def modes(self) -> list[Mode]:
@@ -116,7 +112,7 @@ class Search:
 
     def run(self, seconds: float) -> None:
         """Double the starts until the search is settled, or `seconds` (nominal) are spent."""
-        most = max(self.first_starts, int(seconds / self._climb_cost))
+        most = max(self.first_starts, int(seconds / self._solver.climb_cost))
         most = min(len(self._starts), _MOST_STARTS, most)
         while self._used < most and not (self._used and (self.is_settled or self.is_ridge)):
             end = min(most, max(self.first_starts, 2 * self._used))
@@ -124,7 +120,7 @@ class Search:
                 last = min(end, self._used + max(1, _MOST_ELEMENTS // self._solver.elements))
                 self._climb(self._starts[self._used : last])
                 self._used = last
-        if self._found and self._distinct <= 16 and self._climb_cost < 0.01:
+        if self._found and self._distinct <= 16 and self._solver.climb_cost < 0.01:
             self.follow(self._unexplained())
 
     def follow(self, leads: FloatArray) -> None:
@@ -135,8 +131,8 @@ class Search:
             mode.hits += 3
 
     def _climb(self, starts: FloatArray) -> None:
-        normals = self._solver.start(starts, np.minimum(self._scale, 10.0))
-        logp, converged = self._solver.solve(normals, _MOST_PASSES, tolerance=1e-4)
+        scale = np.minimum(self._scale, 10.0)
+        normals, logp, converged = self._solver.climb(starts, scale, _MOST_PASSES, tolerance=1e-4)
         log_mass = logp + normals.log_det + starts.shape[1] / 2 * np.log(2 * np.pi)
         left = converged & np.isfinite(log_mass)
 
