@@ -20,6 +20,7 @@ from pymc_mixbf._proposals.maps.affine import Shape
 from pymc_mixbf._proposals.proposal import Sample
 from pymc_mixbf._records import FloatArray, GivenDraws
 from pymc_mixbf._stats.points import power_of_two
+from pymc_mixbf._stats.summary import RatioSummary
 from pymc_mixbf._targets.compressed import Compressed
 from pymc_mixbf._targets.faults import check_indices, density_warnings
 from pymc_mixbf._targets.model import ModelTarget
@@ -40,12 +41,22 @@ _FITTING_GRADIENTS, _FITTING_VALUES = (150, 3000), (80, 6000)
 
 
 class Alignment:
-    """If `advance` is cut short, `component` is the best so far, and calling it again goes on."""
+    """If `advance` is cut short, `component` is the best so far, and calling it again goes on.
+
+    `heavy_run` is a heavy-tailed run of the proposal that the same stream has led to before. That
+    fit is then made again, and the choice goes on from it.
+    """
 
     def __init__(
-        self, name: str, model: pm.Model, rng: np.random.Generator, given: GivenDraws | None = None
+        self,
+        name: str,
+        model: pm.Model,
+        rng: np.random.Generator,
+        given: GivenDraws | None = None,
+        heavy_run: RatioSummary | None = None,
     ) -> None:
         self._name, self._model, self._rng, self._given = name, model, rng, given
+        self.heavy_run = heavy_run
         self._done: dict[Hashable, Any] = {}
         self.component: AlignedModel | None = None
 
@@ -65,8 +76,21 @@ class Alignment:
             check_indices(self._name, whole, whole.prior[:4096])
             if self._given is not None:
                 self._once("given", partial(check_draws, self._name, whole, self._given, self._rng))
-            while not self._fit_and_check():
-                self._done = {"whole": whole}  # the density has changed its back end
+            self._fit_until_checked()
+            if self.heavy_run is not None:
+                self._once("reconsidered", partial(self._reconsider, self.heavy_run))
+                self._fit_until_checked()
+
+    def _fit_until_checked(self) -> None:
+        while not self._fit_and_check():
+            self._done = {"whole": self._whole}  # the density has changed its back end
+
+    def _reconsider(self, run: RatioSummary) -> None:
+        assert self.component is not None
+        for done in self._done.values():
+            best = done.best if isinstance(done, Choice) else None
+            if best is not None and best.trial.sample is self.component.trial:
+                done.reconsider(run)
 
     def _fit_and_check(self) -> bool:
         whole, rng = self._whole, self._rng
@@ -119,8 +143,9 @@ class Alignment:
             if (best := choice.best) is not None:
                 sample, warnings = best.trial.sample, tuple(filter(None, [best.verdict.warning]))
                 kernel = choice.known.kernel(sample)
+                is_sound = best.verdict.fault is None
                 self.component = AlignedModel(
-                    self._name, self._whole, sample, kernel, warnings, choice.record
+                    self._name, self._whole, sample, kernel, warnings, choice.record, is_sound
                 )
         if best is None or self.component is None:
             raise NoDensity("no kind of proposal could be fitted to it. Check that pm.sample runs.")

@@ -14,6 +14,7 @@ from pymc_mixbf._proposals.particles import Particles
 from pymc_mixbf._proposals.regression import Regression
 from pymc_mixbf._proposals.tempered import Tempered
 from pymc_mixbf._records import AIMED_ERROR
+from pymc_mixbf._stats.summary import RatioSummary
 
 # Cheapest to fit first.
 KINDS: tuple[Kind, ...] = (
@@ -34,6 +35,7 @@ _FREE_SECONDS = 1.0  # nominal; what a small model may spend for precision beyon
 # The second opinion gets this share of a run's nominal seconds, which are never below the least.
 _SURVEY_SHARE, _LEAST_RUN_SECONDS = 0.15, 0.6
 _SURVEY_PARTICLES = 512
+_NOTHING = "found nothing to build on"
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,14 @@ class Choice:
             if best and not self._surveyed and not (best.verdict.fault and self._waiting):
                 self._seek_second_opinion(best)
 
+    def reconsider(self, run: RatioSummary) -> None:
+        """The best proposal gave this heavy-tailed run. `advance` then tries what was skipped."""
+        assert self.best is not None
+        self.best.trial.run = run
+        done = {*self._trials, *(name for name, why in self._passed.items() if why == _NOTHING)}
+        self._waiting = [kind for kind in KINDS if kind.name not in done]
+        self._judge()
+
     def _seek_second_opinion(self, best: Attempt) -> None:
         if not self.known.surveys and not self.known.target.density.black_box:
             sampling = min(best.loss / AIMED_ERROR**2, self._spent)
@@ -104,7 +114,7 @@ class Choice:
         stage(f"Fitting ({kind.name})")
         self._spent += kind.fitting_cost(self.known)
         if (fitted := kind.fit(self.known)) is None:
-            self._passed[kind.name] = "found nothing to build on"
+            self._passed[kind.name] = _NOTHING
         else:
             self._trials[kind.name] = Trial(fitted, self.known)
         self._judge()

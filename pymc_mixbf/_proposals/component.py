@@ -37,6 +37,7 @@ class AlignedModel:
     kernel: Kernel
     warnings: tuple[str, ...]
     tried: str
+    is_sound: bool = True  # whether its trial showed no fault
     given: FloatArray | None = None  # the user's draws of the whole model, for the cross-check
 
     @property

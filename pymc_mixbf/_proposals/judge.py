@@ -11,7 +11,7 @@ from pymc_mixbf._proposals.explore.search import RIDGE
 from pymc_mixbf._proposals.explore.survey import Survey
 from pymc_mixbf._proposals.kind import Fitted
 from pymc_mixbf._proposals.proposal import BEYOND_REACH, Sample
-from pymc_mixbf._records import AIMED_ERROR, BoolArray, FloatArray
+from pymc_mixbf._records import AIMED_ERROR, BoolArray, Estimate, FloatArray
 from pymc_mixbf._stats.points import evenly, power_of_two
 from pymc_mixbf._stats.summary import RatioSummary
 
@@ -26,6 +26,7 @@ _LEEWAY = 3.0  # in log density
 _SLOW_DIMENSIONS = 100  # in more, pilot chains are too short to settle
 _LEAST_MODE_MASS = 1e-3
 _UNSEEN = 7.0  # an excess so large that a whole run would propose few such points, or none
+_FEWEST_DRAWS = 32  # of the posterior, at which to weigh a proposal, however costly
 _FEWEST_STRAYS = 3  # particles; fewer may be chance
 
 _BEYOND = (
@@ -68,7 +69,9 @@ class Unreached:
     @classmethod
     def of(cls, sample: Sample, survey: Survey, rng: np.random.Generator) -> "Unreached":
         affordable = _TRIAL_SECONDS / (sample.proposal.cost * sample.proposal.group)
-        excess = sample.excess(survey.x[: max(32, int(affordable * len(survey.x) / 256))], rng)
+        excess = sample.excess(
+            survey.x[: max(_FEWEST_DRAWS, int(affordable * len(survey.x) / 256))], rng
+        )
         each = np.exp(min(survey.log_mass - sample.log_marginal, 50)) / len(excess)
         rare = np.exp(np.minimum(excess[excess > BEYOND_REACH], _UNSEEN))
         count = int((excess > _UNSEEN).sum())
@@ -98,6 +101,12 @@ class Trial:
         self.summary = RatioSummary.of(self.sample.log_ratio.reshape(_REPLICATES, size))
         self._judged: tuple[object, tuple[float, bool]] | None = None
         self._unreached: list[Unreached] = []
+        self._tails: dict[Trial, float] = {}
+        self.run: RatioSummary | None = None  # a whole run, if one has shown it to be heavy-tailed
+
+    @property
+    def estimate(self) -> Estimate:
+        return (self.run or self.summary).estimate
 
     @property
     def unreached(self) -> Unreached:
@@ -129,12 +138,35 @@ class Trial:
         if sure or (missed.mass > error / 2 and not self.fitted.is_scouted):
             warning = _SURVEYED.format(missed.mass) if sure else None
             return Verdict(variance, "misses mass found from the prior", warning)
-        uneven = sample.efficiency < _LEAST_EFFICIENCY or self.summary.is_heavy_tailed
-        return Verdict(variance, "uneven ratios" if uneven else None, None)
+        if self.run is not None:
+            return Verdict(
+                self.run.estimate.error**2 * self.run.count, "heavy tails in a run", None
+            )
+        if self._is_uneven:
+            return Verdict(variance, "uneven ratios", None)
+        others = [rival for rival in rivals if rival is not self and not rival._is_uneven]
+        return Verdict(variance + max(map(self._tail_seen_by, others), default=0.0), None, None)
+
+    @property
+    def _is_uneven(self) -> bool:
+        return not self.sample.efficiency >= _LEAST_EFFICIENCY or self.summary.is_heavy_tailed
+
+    def _tail_seen_by(self, rival: "Trial") -> float:
+        """The variance from ratios above any in this trial, at the rival's posterior draws."""
+        if rival not in self._tails:
+            sample, rng = self.sample, self._known.rng
+            affordable = _TRIAL_SECONDS / (sample.proposal.cost * sample.proposal.group)
+            count = int(np.clip(affordable, _FEWEST_DRAWS, len(rival.sample.x)))
+            ratios = np.exp(
+                np.minimum(sample.excess(rival.sample.resampled(count, rng), rng), _UNSEEN)
+            )
+            largest = np.exp(sample.log_ratio.max() - sample.log_marginal)
+            self._tails[rival] = float(np.maximum(ratios - largest, 0).mean())
+        return self._tails[rival]
 
     def _finds_less_than(self, rival: "Trial") -> bool:
         """An estimate that rests on a few points may be luck, unless they are out of reach."""
-        own, other, rng = self.summary.estimate, rival.summary.estimate, self._known.rng
+        own, other, rng = self.estimate, rival.estimate, self._known.rng
         allowed = _MOST_APART * np.hypot(other.error, own.error) + _LEAST_GAP
         if not other.value - own.value > allowed:
             return False

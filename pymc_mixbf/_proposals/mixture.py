@@ -32,7 +32,7 @@ _SCOUTING_SECONDS = 1.0  # nominal; on a costlier model, a thin arm is within th
 _MOST_ADDED = 6
 _GUIDING = 0.02  # the least efficiency at which a sample says where the posterior is
 _USABLE = 0.15  # below this efficiency, the pilot chains may not have settled
-_FAIR = 0.3  # an efficiency at which a conditional proposal is hard to beat
+_FAIR = 0.3  # an efficiency at which one map seldom beats a conditional proposal
 
 
 class Mixture(Kind):
@@ -44,7 +44,8 @@ class Mixture(Kind):
     def could_beat(self, known: Exploration, best: Sample) -> bool:
         if known.chains is not None and known.chains is known.mapped_chains:
             return False
-        return best.efficiency < (_FAIR if best.proposal.maps is None else GOOD)
+        one_map = known.target.dimension > FEW_DIMENSIONS
+        return best.efficiency < (_FAIR if one_map and best.proposal.maps is None else GOOD)
 
     def fitting_cost(self, known: Exploration) -> float:
         points = 1500 + 3000 * (known.target.dimension <= FEW_DIMENSIONS)

@@ -53,7 +53,7 @@ class Regression(Kind):
                 highest = max(highest, height, target.logp(centre[None])[0])
         if not fits:
             return None
-        masses = normalised(np.array([fit.log_mass for fit in fits]))
+        masses = normalised(np.array([fit.pool.log_mass for fit in fits]))
         shares = np.concatenate(
             [m * fit.mixture.shares for m, fit in zip(masses, fits, strict=True)]
         )
@@ -67,7 +67,7 @@ def _is_known(x: FloatArray, logp: float, fits: list[ValueFit]) -> bool:
     for fit in fits:
         predicted, top = fit.mixture.log_density(np.array([x, fit.mixture.main.centre]))
         near = top - predicted < 4 + len(x)
-        if near and abs(logp - predicted - fit.log_mass) < _EXPLAINED:
+        if near and abs(logp - predicted - fit.pool.log_mass) < _EXPLAINED:
             return True
     return False
 

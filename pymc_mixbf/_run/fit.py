@@ -13,6 +13,7 @@ from pymc_mixbf._cores.jobs import Job, run_jobs
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._progress import activity, stage
 from pymc_mixbf._proposals.align import Alignment
+from pymc_mixbf._proposals.component import AlignedModel
 from pymc_mixbf._proposals.explore.starts import NoDensity
 from pymc_mixbf._records import Candidate, Component, Estimate
 from pymc_mixbf._run.arguments import stream
@@ -40,7 +41,7 @@ class Stage(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    index: int  # among the models given
+    key: tuple[int, ...]  # of its random streams
     candidate: Candidate
     component: Component
     pilot: RatioSummary
@@ -49,8 +50,19 @@ class Fit:
     warnings: tuple[str, ...]
 
     @property
+    def index(self) -> int:
+        """Among the models given."""
+        return self.key[0]
+
+    @property
     def name(self) -> str:
         return self.candidate.name
+
+    @property
+    def seemed_sound(self) -> bool:
+        """Whether the choice of its proposal ended with no fault, and so left others untried."""
+        aligned = self.component if isinstance(self.component, AlignedModel) else None
+        return aligned is not None and aligned.is_sound and not self.warnings
 
     @property
     def is_hopeless(self) -> bool:
@@ -69,11 +81,13 @@ class Fits:
 
     @classmethod
     def start(cls, candidates: Sequence[Candidate], seed: np.random.SeedSequence) -> "Fits":
-        alignments = {
-            i: None if c.fit else Alignment(c.name, c.model, stream(seed, Stage.FIT, i), c.given)
-            for i, c in enumerate(candidates)
-        }
-        return cls(tuple(candidates), seed, {}, alignments)
+        fits = cls(tuple(candidates), seed)
+        alignments = {i: None if c.fit else fits._alignment(i) for i, c in enumerate(candidates)}
+        return replace(fits, unfinished=alignments)
+
+    def _alignment(self, index: int, heavy_run: RatioSummary | None = None) -> Alignment:
+        candidate, rng = self.candidates[index], self.rng(Stage.FIT, index)
+        return Alignment(candidate.name, candidate.model, rng, candidate.given, heavy_run)
 
     @property
     def fitted(self) -> list[Fit]:
@@ -95,6 +109,22 @@ class Fits:
         if not fits.fitted and not fits.unfinished:
             raise ModelError("\n".join(fits.failures))
         return fits
+
+    def reconsidered(self, runs: Mapping[Fit, RatioSummary], cores: int, goal: Goal) -> "Fits":
+        """With another proposal, if there is a sound one, wherever a run has been heavy-tailed.
+
+        A fit is made again from its seed, since keeping all that it learned would cost every run.
+        """
+        again = {
+            fit.index: self._alignment(fit.index, run)
+            for fit, run in runs.items()
+            if run.is_heavy_tailed and fit.seemed_sound
+        }
+        if not again or not goal.has_time_to_repeat:
+            return self
+        tried = replace(self, unfinished=again)._attempted(cores, goal.fraction(_FITTING_SHARE))
+        better = {fit.index: fit for fit in tried.fitted if fit.index in again and fit.seemed_sound}
+        return replace(self, results={**self.results, **better}) if better else self
 
     def _attempted(self, cores: int, end: Goal) -> "Fits":
         waiting = list(self.unfinished)
@@ -132,7 +162,8 @@ class Fits:
     def _fit(self, index: int, goal: Goal) -> tuple[Fit | str, bool]:
         candidate, alignment = self.candidates[index], self.unfinished[index]
         component: Any = None
-        fit, rng = None, self.rng(Stage.CHECK, index)
+        key = (index, 1) if alignment and alignment.heavy_run else (index,)
+        fit, rng = None, self.rng(Stage.CHECK, *key)
         try:
             with deadline(goal.seconds_left, _LEAST_FITTING / len(self.candidates)):
                 if alignment is not None:
@@ -140,7 +171,7 @@ class Fits:
                     component = alignment.component
                 elif candidate.fit is not None:
                     component = candidate.fit(self.rng(Stage.FIT, index))
-                fit = _piloted(index, candidate, component, rng)
+                fit = _piloted(key, candidate, component, rng)
                 stage("Cross-checking")
                 return replace(fit, check=component.cross_check(fit.pilot.estimate, rng)), True
         except OutOfTime:
@@ -150,7 +181,7 @@ class Fits:
                 f"Model {candidate.name!r} has no estimate: the time ran out. {_GO_ON}",
                 False,
             )
-        fit = fit or _piloted(index, candidate, component, rng)
+        fit = fit or _piloted(key, candidate, component, rng)
         warning = f"Model {candidate.name!r}: the time ran out before its fit was checked. {_GO_ON}"
         return replace(fit, warnings=(warning,)), False
 
@@ -164,7 +195,7 @@ def _parts(candidates: Sequence[Candidate]) -> Iterator[Any]:
 
 
 def _piloted(
-    index: int, candidate: Candidate, component: Component, rng: np.random.Generator
+    key: tuple[int, ...], candidate: Candidate, component: Component, rng: np.random.Generator
 ) -> Fit:
     least = max(2, component.group)
     size = power_of_two(_PILOT_SECONDS / REPLICATES / component.cost, least, 256)
@@ -174,4 +205,4 @@ def _piloted(
     if np.isnan(pilot.estimate.value):
         raise NoDensity("its density was zero at every proposal. Check the model's support.")
     warnings = tuple(f"Model {candidate.name!r}: {message}" for message in component.warnings)
-    return Fit(index, candidate, component, pilot, pace, Estimate(np.nan, np.nan), warnings)
+    return Fit(key, candidate, component, pilot, pace, Estimate(np.nan, np.nan), warnings)

@@ -27,6 +27,11 @@ class Goal:
             return np.inf
         return self.max_seconds - (time.monotonic() - self.started)
 
+    @property
+    def has_time_to_repeat(self) -> bool:
+        """Whether all the work so far could be done again."""
+        return self.seconds_left > time.monotonic() - self.started
+
     def fraction(self, share: float) -> "Goal":
         """With this share of the time that is left."""
         return (

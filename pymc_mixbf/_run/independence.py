@@ -51,6 +51,10 @@ class Batches:
             fits, options, {f: kept.get(f) or _Drawn(f.pilot, f.pace, True) for f in fits.fitted}
         )
 
+    @property
+    def runs(self) -> dict[Fit, RatioSummary]:
+        return {fit: drawn.summary for fit, drawn in self.drawn.items()}
+
     def next_round(self, goal: Goal, evidence: Evidence, options: Options) -> "Batches | None":
         sizes = self._sizes_towards(goal, evidence, options) if goal.is_set else self._usual_sizes()
         return self._with_more(sizes, options) if any(sizes) else None
@@ -128,11 +132,11 @@ class Batches:
         return _Drawn(summary, (time.monotonic() - started) / (size * REPLICATES))
 
     def _propose(self, fit: Fit, done: int, size: int, part: int) -> FloatArray:
-        rng = self.fits.rng(Stage.PROPOSE, fit.index, done, part)
+        rng = self.fits.rng(Stage.PROPOSE, *fit.key, done, part)
         return fit.component.propose(size, rng.spawn(REPLICATES // _TASKS))
 
     def draws(self, final: bool) -> Draws:
-        summaries = [d.summary for d in self.drawn.values()]
+        summaries = list(self.runs.values())
         weighting = weighting_of(self.fits, self.options, reference=True)
         groups = {"constant_data": xr.Dataset({"log_offset": ("component", weighting.log_offset)})}
         checks, proposals = [fit.check for fit in self.drawn], proposal_group(weighting, summaries)

@@ -32,6 +32,13 @@ class Run:
     def towards(self, goal: Goal, extra: int | None = 0) -> "Run":
         """`extra` draws come first, whatever the goal. None is three times the work done."""
         fits = self.fits.advanced(self.options.cores, goal)
+        run = self._sampled(fits, goal, extra)
+        if fits is self.fits or not isinstance(run.sampler, Batches):
+            return run
+        better = fits.reconsidered(run.sampler.runs, self.options.cores, goal)
+        return run if better is fits else run._sampled(better, goal, 0)
+
+    def _sampled(self, fits: Fits, goal: Goal, extra: int | None) -> "Run":
         if not fits.fitted:
             return replace(self, fits=fits)
         same = self.sampler is not None and fits is self.fits

@@ -14,7 +14,7 @@ from pymc_mixbf._proposals.conditional.designs import (
     Approximated,
     inner_designs,
 )
-from pymc_mixbf._proposals.conditional.laplace import Laplace
+from pymc_mixbf._proposals.conditional.laplace import MOST_ANCHORS, Laplace
 from pymc_mixbf._proposals.conditional.outer import (
     Design,
     first_outer_maps,
@@ -77,15 +77,15 @@ class Conditional(Kind):
     ) -> ConditionalProposal:
         inner, rng = design.inner, known.rng
         assert isinstance(inner, Approximated)
-        outer = fit_outer(design, first_outer_maps(inner.outer, draws), rng)
+        fit = fit_outer(design, first_outer_maps(inner.outer, draws), rng)
         # The pilot chains may not have reached the posterior, so choose again now that it is known.
-        s = outer.draw(32, [rng])[0]
+        s = fit.pool.distinct_draws(MOST_ANCHORS, rng)
         laplace = replace(inner.laplace, recentred=False).reanchored(s)
         if design.variance > EXACT_VARIANCE:
             design = min(inner_designs(laplace, rng), key=self._price)
         else:
             design = replace(design, inner=replace(inner, laplace=laplace))
-        return ConditionalProposal(known.target, outer, design.inner, design.estimates)
+        return ConditionalProposal(known.target, fit.mixture, design.inner, design.estimates)
 
 
 class Steadiest(Conditional):

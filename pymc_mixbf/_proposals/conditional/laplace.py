@@ -16,7 +16,7 @@ from pymc_mixbf._stats.points import power_of_two
 
 _TOLERANCE = 0.01  # squared standard deviations from the mode
 _MOST_PASSES = 15
-_MOST_ANCHORS, _ANCHOR_ELEMENTS = 32, 4_000_000
+MOST_ANCHORS, _ANCHOR_ELEMENTS = 32, 4_000_000
 _COSTLY_HESSIAN = 8  # gradients, from which steps with an anchor's curvature pay
 _MOST_SIGMA_POINTS = 8
 _LONGEST_SHIFT = 10.0  # standard deviations
@@ -40,7 +40,7 @@ class Laplace:
         return cls(solver, outer, anchors[converged]) if converged.mean() >= 0.5 else None
 
     def reanchored(self, s: FloatArray) -> Self:
-        s = s[: min(_MOST_ANCHORS, max(2, _ANCHOR_ELEMENTS // self.solver.elements))]
+        s = s[: max(2, _ANCHOR_ELEMENTS // self.solver.elements)]
         plain = replace(self, recentred=False)
         pieces = self.solver.target.pieces(len(s), plain.cost)
         return replace(self, anchors=Normals(*pieces.run(lambda rows: plain.at(s[rows]).arrays)))

@@ -13,7 +13,7 @@ from pymc_mixbf._proposals.conditional.proposal import (
 from pymc_mixbf._proposals.conditional.scales import conditional_scale
 from pymc_mixbf._proposals.explore.hamiltonian import States
 from pymc_mixbf._proposals.maps.affine import Shape, fit_affine
-from pymc_mixbf._proposals.maps.by_values import fit_by_values
+from pymc_mixbf._proposals.maps.by_values import ValueFit, fit_by_values
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._records import AIMED_ERROR, IntArray
 from pymc_mixbf._stats.points import power_of_two
@@ -60,9 +60,9 @@ def first_outer_maps(outer: IntArray, draws: States) -> MapMixture:
     return MapMixture.of([start.widened(1 + 0.4 / np.sqrt(len(outer)))])
 
 
-def fit_outer(design: Design, start: MapMixture, rng: np.random.Generator) -> MapMixture:
+def fit_outer(design: Design, start: MapMixture, rng: np.random.Generator) -> ValueFit:
     inner, k = design.inner, len(design.inner.outer)
     count = min(design.estimates, power_of_two(16 * design.variance, 1 + bool(inner.inputs), 32))
     size = power_of_two(_ROUND_SECONDS / inner.cost(count), 16 + 14 * k, max(1024, 64 * k))
     plan_estimates(inner, 4 * size + design.loss / inner.cost(count) / AIMED_ERROR**2, count)
-    return fit_by_values(partial(log_marginal, inner, count, rng), start, size, rng).mixture
+    return fit_by_values(partial(log_marginal, inner, count, rng), start, size, rng)

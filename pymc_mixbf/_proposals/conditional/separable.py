@@ -172,7 +172,7 @@ class Separable(Kind):
             design = _with_enough_nodes(inner, s, rng)
             if design.variance > _HOPELESS_VARIANCE:
                 return None
-            outer = outer and fit_outer(design, outer, rng)
+            outer = outer and fit_outer(design, outer, rng).mixture
         return Fitted(ConditionalProposal(known.target, outer, design.inner, 1))
 
 

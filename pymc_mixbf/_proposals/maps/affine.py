@@ -13,6 +13,8 @@ from pymc_mixbf._records import FloatArray
 from pymc_mixbf._stats.points import log_normal
 
 _MAX_RANK = 256
+# In log density: what a warp of one coordinate may lose by chance, and the most that a draw counts.
+_MOST_LOSS, _ASTRAY = 0.25, 10.0
 
 
 @dataclass(frozen=True)
@@ -217,4 +219,7 @@ def fit_affine(
     if 1 / (weight @ weight) < (30 if score is not None else 20 + 10 * len(centre)):
         return fitted
     pulled = None if score is None else shape.pull_back(score)
-    return replace(fitted, warp=fit_warp(shape.solve(x - centre), weight, pulled))
+    warped = replace(fitted, warp=fit_warp(shape.solve(x - centre), weight, pulled))
+    # Scores that are rough, or that an edge makes misleading, can lead a warp away from its draws.
+    loss = weight @ np.clip(fitted.log_density(x) - warped.log_density(x), -_ASTRAY, _ASTRAY)
+    return warped if loss < _MOST_LOSS * np.sqrt(len(centre)) else fitted

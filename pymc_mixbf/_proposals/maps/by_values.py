@@ -27,7 +27,7 @@ _PLENTY = 100  # effective points for each dimension, whose moments alone give a
 @dataclass(frozen=True)
 class ValueFit:
     mixture: MapMixture
-    log_mass: float
+    pool: Pool  # of every point that was tried
 
 
 def _quadratic_step(x: FloatArray, logp: FloatArray, guess: Shape) -> AffineMap:
@@ -115,4 +115,4 @@ def fit_by_values(
             mixture = mixture.refitted(x, weight, None).widened(1 + 0.6 / np.sqrt(d))
     if possible and pool.variance(mixture) > POOR_FIT:
         mixture = mixture.defended()
-    return ValueFit(mixture, pool.log_mass)
+    return ValueFit(mixture, pool)

@@ -51,6 +51,10 @@ class Pool:
     def log_mass(self) -> float:
         return float(log_mean(self.log_ratio))
 
+    def distinct_draws(self, count: int, rng: np.random.Generator) -> FloatArray:
+        """Points drawn by their weights, without replacement."""
+        return self.x[np.argsort(-self.log_ratio - rng.gumbel(size=len(self.x)))[:count]]
+
     def excess(self, mixture: MapMixture) -> FloatArray:
         """The log of the normalised density over that of `mixture`, at each point."""
         known = self._densities.get(id(mixture), (mixture, np.empty(0)))[1]
