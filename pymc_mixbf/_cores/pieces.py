@@ -10,15 +10,15 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from operator import call
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pymc_mixbf._cores.fork import FORK_SECONDS, FORKS, Fork, Lost
 from pymc_mixbf._workers import borrow_core, checkpoint, spread
 
+T = TypeVar("T")
 Arrays = Sequence[Any]
-Tasks = Sequence[Callable[[], Arrays]]
 _is_helper = False
 
 
@@ -50,11 +50,8 @@ class Pieces:
         streams = zip(self._slices, rng.spawn(len(self._slices)), strict=True)
         return self._joined([partial(work, rows, own) for rows, own in streams])
 
-    def _joined(self, tasks: Tasks) -> list[Any]:
-        if FORKS and self.movable:
-            parts = _with_helpers(tasks, self.rows * self.seconds)
-        else:
-            parts = spread(call, tasks)
+    def _joined(self, tasks: Sequence[Callable[[], Arrays]]) -> list[Any]:
+        parts = shared(tasks, self.rows * self.seconds, self.movable)
         # In one order in memory, wherever they were made, since that sets the last bits of a sum.
         return [np.ascontiguousarray(np.concatenate(own)) for own in zip(*parts, strict=True)]
 
@@ -65,11 +62,18 @@ def leave_to_caller() -> None:
         raise Lost
 
 
-def _with_helpers(tasks: Tasks, seconds: float) -> list[Arrays]:
-    """The caller works from the first task on, and its helpers from the last back."""
+def shared(tasks: Sequence[Callable[[], T]], seconds: float, movable: bool) -> list[T]:
+    """The result of each task, in order. They take `seconds` (nominal) in all."""
+    if not (FORKS and movable):
+        return spread(call, tasks)
     if len(tasks) < 2 or seconds < FORK_SECONDS:
         return [task() for task in tasks]
-    results: dict[int, Arrays] = {}
+    return _with_helpers(tasks, seconds)
+
+
+def _with_helpers(tasks: Sequence[Callable[[], T]], seconds: float) -> list[T]:
+    """The caller works from the first task on, and its helpers from the last back."""
+    results: dict[int, T] = {}
     helpers: list[Fork] = []
     with ExitStack() as stack:
         # Shared with the copies. Two may begin one task at once, which only wastes the work.
@@ -99,7 +103,9 @@ def _pays(begun: mmap.mmap, helpers: int, seconds: float) -> bool:
     return waiting > helpers and seconds * (waiting + 1) / len(begun) > FORK_SECONDS * (1 + helpers)
 
 
-def _help(tasks: Tasks, begun: mmap.mmap, _: None, reply: Callable[[Any], None]) -> None:
+def _help(
+    tasks: Sequence[Callable[[], Any]], begun: mmap.mmap, _: None, reply: Callable[[Any], None]
+) -> None:
     global _is_helper
     _is_helper, results = True, {}
     with np.errstate(all="ignore"):

@@ -1,29 +1,23 @@
 """The default sampler: independent proposals in batches, all of which enter the estimate."""
 
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pymc_mixbf._cores.fork import FORK_SECONDS
-from pymc_mixbf._cores.jobs import Job, run_jobs
 from pymc_mixbf._hypermodel.alpha_chain import alpha_chain, proposal_group
 from pymc_mixbf._progress import activity, listed
-from pymc_mixbf._proposals.component import AlignedModel
-from pymc_mixbf._records import Evidence, FloatArray, Options
+from pymc_mixbf._records import Evidence, Options
 from pymc_mixbf._run import plan
+from pymc_mixbf._run.blocks import draw_more
 from pymc_mixbf._run.fit import REPLICATES, Fit, Fits, Stage
 from pymc_mixbf._run.goal import MOST_WORK, Goal
 from pymc_mixbf._run.sampler import Draws, weighting_of
 from pymc_mixbf._stats.checks import tail_warnings, unseen_mass
 from pymc_mixbf._stats.summary import RatioSummary
 
-_BLOCK = 1 << 14  # proposals in each replicate that are held at once
-_TASKS = 4  # into which a block's replicates are split, whatever the number of cores
 _SPARE = 0.7  # of the time left that a round is planned to take, since one that is cut is lost
 _KEPT_PILOT = 4  # a pilot is kept if it is so near in size: a far smaller Sobol set would add error
 
@@ -31,7 +25,7 @@ _KEPT_PILOT = 4  # a pilot is kept if it is so near in size: a far smaller Sobol
 @dataclass(frozen=True)
 class _Drawn:
     summary: RatioSummary
-    pace: float  # seconds of one core for a proposal
+    pace: float  # seconds on the clock for a proposal
     is_pilot: bool = False
 
 
@@ -98,42 +92,20 @@ class Batches:
 
     def _with_more(self, sizes: Sequence[int], options: Options) -> "Batches":
         """`sizes` more proposals in each replicate, each a power of two or 0."""
-        drawn = dict(self.drawn)
-        for fit, size in zip(self.drawn, sizes, strict=True):
-            if size:
-                with activity(listed([fit.name]), "Sampling"):
-                    drawn[fit] = self._more_of(fit, size, options.cores)
+        drawn, wanted = dict(self.drawn), dict[Fit, int]()
+        kept: dict[Fit, RatioSummary] = {}
+        for (fit, old), size in zip(self.drawn.items(), sizes, strict=True):
+            if old.is_pilot and size == fit.pilot.size:
+                drawn[fit] = replace(old, is_pilot=False)
+            elif size:
+                wanted[fit] = size
+                if not (old.is_pilot and size > _KEPT_PILOT * fit.pilot.size):
+                    kept[fit] = old.summary
+        if wanted:
+            with activity(listed([fit.name for fit in wanted]), "Sampling"):
+                more = draw_more(self.fits, wanted, kept, options.cores)
+            drawn |= {fit: _Drawn(summary, pace) for fit, (summary, pace) in more.items()}
         return replace(self, drawn=drawn)
-
-    def _more_of(self, fit: Fit, size: int, cores: int) -> _Drawn:
-        old = self.drawn[fit]
-        summary: RatioSummary | None = old.summary
-        if old.is_pilot and size == fit.pilot.size:
-            return replace(old, is_pilot=False)
-        if old.is_pilot and size > _KEPT_PILOT * fit.pilot.size:
-            summary = None
-        if isinstance(fit.component, AlignedModel):
-            fit.component.proposal.plan(size * REPLICATES)
-        started, left = time.monotonic(), size
-        while left:
-            done, block = summary.size if summary else 0, min(left, _BLOCK)
-            if done % RatioSummary.width_of(block):  # fill up to where it can be pooled
-                block = done & -done
-            else:
-                left -= block
-            long = block * REPLICATES * fit.component.cost > FORK_SECONDS
-            movable = long and fit.candidate.is_plain_graph
-            jobs = [
-                Job(partial(self._propose, fit, done, block, i), movable) for i in range(_TASKS)
-            ]
-            new = RatioSummary.of(np.vstack(run_jobs(jobs, cores)))
-            summary = new if summary is None else summary + new
-        assert summary is not None
-        return _Drawn(summary, (time.monotonic() - started) / (size * REPLICATES))
-
-    def _propose(self, fit: Fit, done: int, size: int, part: int) -> FloatArray:
-        rng = self.fits.rng(Stage.PROPOSE, *fit.key, done, part)
-        return fit.component.propose(size, rng.spawn(REPLICATES // _TASKS))
 
     def draws(self, final: bool) -> Draws:
         summaries = list(self.runs.values())

@@ -1,5 +1,6 @@
 """A summary of any number of importance ratios, in bounded memory."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,6 +43,17 @@ class RatioSummary:
         largest = np.sort(np.partition(flat, max(0, flat.size - _LARGEST))[-_LARGEST:])
         summary = cls(log_ratio, 1, log_ratio[:, :_KEPT].copy(), largest, float(log_sum(2 * flat)))
         return summary._pooled_by(cls.width_of(summary.size))
+
+    @classmethod
+    def stacked(cls, parts: Sequence["RatioSummary"]) -> "RatioSummary":
+        """Of further replicates, all of one size."""
+        return cls(
+            np.vstack([part.pooled for part in parts]),
+            parts[0].width,
+            np.vstack([part.first for part in parts]),
+            np.sort(np.concatenate([part.largest for part in parts]))[-_LARGEST:],
+            float(log_sum(np.array([part.log_squares for part in parts]))),
+        )
 
     @staticmethod
     def width_of(size: int) -> int:

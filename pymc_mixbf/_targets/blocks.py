@@ -10,6 +10,7 @@ from pymc_mixbf._targets.sparsity import dependence, nudging
 from pymc_mixbf._targets.target import Target
 
 _DISTANCES = np.array([1.0, 2.0, 4.0, 8.0])  # standard deviations at which the sum is checked
+_CHUNK_ELEMENTS = 1 << 18  # of the terms, which then stay in the cache until they are summed
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,11 @@ class Blocks:
 
     def logp(self, target: Target, x: FloatArray) -> FloatArray:
         """The log density of each block and of the rest, along the last axis."""
-        terms = target.terms(x.reshape(-1, x.shape[-1]))
-        return (self.totals.T @ terms.T).T.reshape(*x.shape[:-1], -1)
+        rows, (terms, blocks) = x.reshape(-1, x.shape[-1]), self.totals.shape
+        each, logp = max(1, _CHUNK_ELEMENTS // terms), np.empty((len(rows), blocks))
+        for i in range(0, len(rows), each):
+            logp[i : i + each] = target.terms(rows[i : i + each]) @ self.totals
+        return logp.reshape(*x.shape[:-1], blocks)
 
     def _are_independent(
         self,

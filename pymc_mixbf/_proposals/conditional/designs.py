@@ -23,10 +23,9 @@ _PAIRS = 8  # antithetic ones at each anchor, by which an integrator is judged
 _LARGEST_BLOCK, _MOST_NODES = 6, 1024  # beyond these, a lattice is no better than random points
 EXACT_VARIANCE = 1e-6  # what differences leave of a normal density
 _LONG_CHAIN, _ANNEALED_FROM = 2.0, 1.5  # variances of one joint ratio, below which that is cheaper
-_GRID_NODES, _GRID_VARIANCE = (
-    (8, 12, 16, 24, 32),
-    0.6,
-)  # a finer grid costs more than it gains below that
+_GRID_NODES = 8, 12, 16, 24, 32
+_GRID_VARIANCE = 0.6  # below which a finer grid costs more than it gains
+_MOST_REFINED = 10.0  # variance for each inner coordinate: with more, no finer rule would serve
 _MOST_ANNEALED = 0.02  # variance for each inner coordinate: with more, they are not nearly normal
 
 
@@ -136,7 +135,8 @@ def _while_better(
     for integrator in integrators:
         before = designs[-1].variance if designs else np.inf
         designs.append(_judged(laplace, integrator, normals, rng))
-        if not enough / 4 < designs[-1].variance < before / 2:
+        hopeless = _MOST_REFINED * laplace.dimension
+        if not enough / 4 < designs[-1].variance < min(before / 2, hopeless):
             break
     return designs
 

@@ -60,9 +60,14 @@ def first_outer_maps(outer: IntArray, draws: States) -> MapMixture:
     return MapMixture.of([start.widened(1 + 0.4 / np.sqrt(len(outer)))])
 
 
+def least_round(count: int) -> int:
+    """The fewest points in a round of fitting so many outer coordinates."""
+    return 16 + 14 * count
+
+
 def fit_outer(design: Design, start: MapMixture, rng: np.random.Generator) -> ValueFit:
     inner, k = design.inner, len(design.inner.outer)
     count = min(design.estimates, power_of_two(16 * design.variance, 1 + bool(inner.inputs), 32))
-    size = power_of_two(_ROUND_SECONDS / inner.cost(count), 16 + 14 * k, max(1024, 64 * k))
+    size = power_of_two(_ROUND_SECONDS / inner.cost(count), least_round(k), max(1024, 64 * k))
     plan_estimates(inner, 4 * size + design.loss / inner.cost(count) / AIMED_ERROR**2, count)
     return fit_by_values(partial(log_marginal, inner, count, rng), start, size, rng)

@@ -17,6 +17,7 @@ from pymc_mixbf._proposals.conditional.outer import (
     Design,
     first_outer_maps,
     fit_outer,
+    least_round,
     outer_variance,
 )
 from pymc_mixbf._proposals.conditional.proposal import ConditionalProposal
@@ -36,6 +37,8 @@ _LEAST_BLOCKS = 3  # fewer are as well served by a mixture of affine maps
 _LEARNING_NODES, _LEARNING_POINTS, _LEARNING_ROUNDS = 16, 16, 3
 _JUDGED_POINTS, _JUDGED_ESTIMATES = 6, 4  # at each; they give a variance to about a third
 _MOST_NODES = 128  # under each logistic density
+_USUAL_ROUNDS, _USUAL_NODES = 8, 64  # of fitting the outer maps, and under all the densities
+_NODE_SECONDS = 2e-7  # nominal, of placing and weighing one block's node
 _HOPELESS_VARIANCE = 3.0
 
 
@@ -60,7 +63,9 @@ class ByBlock:
 
     def cost(self, estimates: int) -> float:
         each = (
-            self.target.cost + 2e-7 * len(self.awkward) + (self.laplace.cost if self.laplace else 0)
+            self.target.cost
+            + _NODE_SECONDS * len(self.awkward)
+            + (self.laplace.cost if self.laplace else 0)
         )
         return estimates * self._rows * each
 
@@ -158,7 +163,12 @@ class Separable(Kind):
         return best.efficiency < GOOD
 
     def fitting_cost(self, known: Exploration) -> float:
-        return known.pilot_cost + 30_000 * known.target.cost
+        partition = _partition(known)
+        assert partition is not None
+        awkward, block_of = partition
+        points = _USUAL_ROUNDS * least_round(int((block_of < 0).sum()))
+        each = known.target.cost + _NODE_SECONDS * awkward.sum()
+        return float(known.pilot_cost + points * _USUAL_NODES * each)
 
     def fit(self, known: Exploration) -> Fitted | None:
         inner, rng, draws = _first_inner(known), known.rng, known.pilot().half(0)
