@@ -43,7 +43,7 @@ def bound_missing_data(models: Iterable[PrivateModel]) -> None:
 def _start_inside(model: PrivateModel, rv: Variable) -> None:
     """Whole numbers take no transform, but a search for them needs a possible value."""
     lower, upper = _bounds(model, rv)
-    start = _fixed(support_point(rv))
+    start = fixed_value(support_point(rv))
     if start is not None and np.any((start < lower) | (start > upper)):
         inside = np.clip(start, np.floor(lower) + 1, np.ceil(upper) - 1)
         model.rvs_to_initial_values[rv] = inside.astype(rv.dtype)
@@ -99,7 +99,8 @@ def _inequality(test: Variable) -> Iterator[Inequality]:
         yield (a, b) if op_name(test)[0] == "L" else (b, a)
 
 
-def _fixed(variable: Variable) -> np.ndarray | None:
+def fixed_value(variable: Variable) -> np.ndarray | None:
+    """None if it depends on a random variable."""
     if any(map(is_random, value_ancestors([variable]))):
         return None
     try:
@@ -109,7 +110,7 @@ def _fixed(variable: Variable) -> np.ndarray | None:
 
 
 def _is_impossible(variable: Variable) -> bool:
-    value = _fixed(variable)
+    value = fixed_value(variable)
     return value is not None and bool(np.isneginf(value).all())
 
 
@@ -121,7 +122,7 @@ def _solved(rv: Variable, side: Variable, other: Variable) -> np.ndarray | None:
             return _solved(rv, first, other + second)
         first, second = (first, second) if first is rv else (second, first)
         return _solved(rv, first, other - second)
-    bound = _fixed(other) if side is rv else None
+    bound = fixed_value(other) if side is rv else None
     if bound is None or np.isnan(bound).any():
         return None
     sizes = zip(bound.shape, rv.type.shape, strict=False)

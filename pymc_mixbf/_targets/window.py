@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_mixbf._records import FloatArray, IntArray
+from pymc_mixbf._declare.support import fixed_value
+from pymc_mixbf._records import FloatArray
 from pymc_mixbf._targets.model import ModelTarget
 
 _NEGLIGIBLE = -25.0  # log of a value's mass over that of the value drawn: far below any MCSE
@@ -29,7 +30,9 @@ class Window:
         """Until the values outside have no mass worth having at the posterior draws `x`."""
         ends, logp = np.array([self.low, self.high]), target.logp(x)
         # Probing thousands of labels is slow, and needless once all their values are inside.
-        probed = np.flatnonzero((ends[0] != 0) | (ends[1] + 1 != _categories(target)))
+        bounds = zip(*map(_support, target.model.free_RVs), strict=True)
+        least, most = (target.layout.each(own, float)[target.discrete] for own in bounds)
+        probed = np.flatnonzero((self.low > least) | (self.high < most))
         for i, j in zip(probed, np.flatnonzero(target.discrete)[probed], strict=True):
             for side, sign in enumerate((-1, 1)):
                 ladder = _LADDER[:1]
@@ -50,12 +53,15 @@ class Window:
         return bool((self.low <= other.low).all() and (self.high >= other.high).all())
 
 
-def _categories(target: ModelTarget) -> IntArray:
-    """How many values each discrete coordinate has if it is a label, and otherwise 0."""
-
-    def count(rv: Any) -> int:
-        if isinstance(rv.owner.op, pm.Categorical):
-            return rv.owner.inputs[-1].type.shape[-1] or 0
-        return 2 * isinstance(rv.owner.op, pm.Bernoulli)
-
-    return target.layout.each([count(rv) for rv in target.model.free_RVs], int)[target.discrete]
+def _support(rv: Any) -> tuple[float, float]:
+    """Bounds on its values that its distribution alone shows."""
+    op = rv.owner.op
+    if isinstance(op, pm.Bernoulli):
+        return 0, 1
+    if isinstance(op, pm.Categorical):
+        return 0, (rv.owner.inputs[-1].type.shape[-1] or np.inf) - 1
+    if not isinstance(op, pm.Binomial | pm.DiscreteUniform):
+        return -np.inf, np.inf
+    first, second = map(fixed_value, op.dist_params(rv.owner))
+    low, high = (np.zeros(1), first) if isinstance(op, pm.Binomial) else (first, second)
+    return -np.inf if low is None else low.min(), np.inf if high is None else high.max()

@@ -17,11 +17,12 @@ from pymc_mixbf._proposals.conditional.kind import Conditional, Steadiest
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.judge import Trial, trial_variance
 from pymc_mixbf._proposals.kind import Fitted, Kind
-from pymc_mixbf._proposals.maps.affine import AffineMap, Shape
+from pymc_mixbf._proposals.maps.affine import AffineMap, Shape, fit_affine
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._proposals.proposal import Mapped, Sample
 from pymc_mixbf._targets.model import ModelTarget
 from pymc_mixbf._targets.sparsity import dependence
+from pymc_mixbf._targets.window import Window
 from tests.reference.catalogue import problem
 from tests.reference.hierarchical import integrate, log_half_normal
 
@@ -172,3 +173,84 @@ def test_replicates_that_agree_by_luck_are_believed_only_if_they_are_large(group
     log_ratio = np.log(np.tile([0.5, 0.5, 1.5, 1.5], 8 * groups // 2))
     sample = Sample(SimpleNamespace(group=2), np.zeros((len(log_ratio), 1)), log_ratio, 8)
     assert trial_variance(sample, error=0.0) == pytest.approx(0.5 * share)
+
+
+def test_a_tail_that_a_trial_did_not_meet_is_seen_at_a_rivals_draws():
+    class Blind(Mapped):
+        """Its trial has had no luck beyond 2, where the posterior has 2.3% of its mass."""
+
+        def draw(self, size, rngs):
+            x, log_ratio = super().draw(size, rngs)
+            return x, np.zeros(len(log_ratio))
+
+        def log_ratio_at(self, x, rng):
+            return np.log(51) * (x[:, 0] > 2)
+
+    with pm.Model() as model:
+        pm.Normal("x")
+    rng = np.random.default_rng(0)
+    target = ModelTarget(model, rng)
+    known = Exploration(target, target.layout.start, target.prior, rng)
+    rival = Fixed("rival", 1.5).fit(known)
+    trials = [Trial(Fitted(Blind(target, rival.proposal.maps)), known), Trial(rival, known)]
+    assert trials[0].verdict(trials[:1]).variance < 1e-9
+    share, draws = stats.norm.sf(2), len(trials[1].sample.x)
+    error = 50 * np.sqrt(share / draws)
+    assert trials[0].verdict(trials).variance == pytest.approx(50 * share, abs=4 * error)
+    assert error < 0.2
+
+
+class Flattered(Fixed):
+    """Its ratios have a Pareto tail with k = 0.9, which its trial does not show."""
+
+    class Noisy(Mapped):
+        def sample(self, size, rngs):
+            return Sample(self, *super().draw(size, rngs), len(rngs))
+
+        def draw(self, size, rngs):
+            x, log_ratio = super().draw(size, rngs)
+            return x, log_ratio + np.log(0.1) + 0.9 * rngs[0].exponential(size=len(x))
+
+    def fit(self, known):
+        return Fitted(self.Noisy(known.target, super().fit(known).proposal.maps))
+
+
+def test_a_heavy_tailed_run_brings_in_a_kind_that_would_not_have_paid(monkeypatch):
+    fates = tried(monkeypatch, Flattered("first", 1), Fixed("dear", 1, 100))
+    assert fates["first"].endswith(("heavy tails in a run", "finds less mass"))
+    assert fates["dear"].endswith("chosen")
+
+
+def test_a_heavy_tailed_run_is_flagged_if_no_other_kind_is_sound(monkeypatch):
+    monkeypatch.setattr(choose, "KINDS", [Flattered("first", 1), Fixed("narrow", 0.001, 100)])
+    with pytest.warns(mbf.ReliabilityWarning, match="heavy-tailed|rests on an effective"):
+        result = mbf.compare({"model": standard, "one": constant(0.0)}, draws=100, **QUIET)
+    assert "narrow: would not pay" in result.diagnostics.loc["model", "tried"]
+
+
+def test_a_warp_stays_with_its_draws_whatever_the_scores_say():
+    x = np.random.default_rng(0).normal(size=(200, 2))
+    weight, score = np.full(200, 1 / 200), -x - [0, 2] * x**2
+    fitted = fit_affine(x, weight, score, Shape.diagonal(np.ones(2)))
+    plain = AffineMap.normal(fitted.centre, fitted.shape)
+    assert fitted.log_density(x).mean() > plain.log_density(x).mean() - 0.5
+
+
+@pytest.mark.parametrize(
+    "states",
+    [
+        lambda n: pm.DiscreteUniform("state", 1, 3, shape=n),
+        lambda n: pm.Binomial("state", 2, pm.Beta("p", 1, 1), shape=n),
+    ],
+)
+def test_states_whose_values_are_all_summed_are_not_probed_one_by_one(states, monkeypatch):
+    with pm.Model() as model:
+        states(300)
+    target, calls = ModelTarget(model, np.random.default_rng(0)), []
+    logp = target.logp
+    monkeypatch.setattr(target, "logp", lambda x: calls.append(x) or logp(x))
+    window = Window.of_prior(target)
+    assert window.covers(window.widened(target, target.prior[:4]))
+    assert len(calls) == 1
+    cut = Window(window.low, window.high - (np.arange(300) == 7))
+    np.testing.assert_array_equal(cut.widened(target, target.prior[:16]).high, window.high)

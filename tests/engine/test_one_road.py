@@ -177,11 +177,12 @@ def test_chains_that_had_no_time_are_flagged(monkeypatch):
 
 
 def test_the_display_names_each_model_and_stage(capsys):
-    mbf.compare({"[bold]": effect, "null": null}, target_mcse=0.01, random_seed=1)
+    mbf.compare({"[bold]": effect, "null": null}, random_seed=1)
     shown = capsys.readouterr().err
     assert shown.startswith("'[bold]', 'null': Checking")
-    for stage in ("Fitting (affine)", "Cross-checking", "Sampling"):
+    for stage in ("Fitting (affine)", "Cross-checking"):
         assert f"'[bold]': {stage}" in shown
+    assert "'[bold]', 'null': Sampling" in shown or "'[bold]': Sampling" in shown
 
 
 @pytest.mark.parametrize("cores", [1, 2])

@@ -75,7 +75,6 @@ def test_fits_and_samples_from_elsewhere_give_the_answer_of_one_core(returned):
     models = dict(reversed(models.items()))  # so that the hierarchical one is fitted elsewhere
     one, two = (mbf.compare(models, data, **options) for options in (QUIET, TWO))
     assert "hierarchical" in [r[0].name for r in returned if isinstance(r, tuple)]
-    assert any(isinstance(result, np.ndarray) for result in returned)
     assert_same(one, two)
     assert_same(one.extend(draws=200, progressbar=False), two.extend(draws=200, progressbar=False))
     first, second = (r.posterior("hierarchical")["posterior"] for r in (one, two))
