@@ -3,7 +3,8 @@
     python -m benchmarks.cores [--data FOLDER] [--only garch ...] [--seeds 2]
 
 Run it on a quiet machine. A first run fills the compile caches. Then each seed is run on two cores
-and on one, and the seconds are averaged over the seeds.
+and on one, and the seconds are averaged over the seeds. "Busy" is the CPU time of all the processes
+over the clock's, on two cores: unlike the gain, it does not follow the machine's changing speed.
 """
 
 import argparse
@@ -15,9 +16,11 @@ import warnings
 import numpy as np
 
 import pymc_mixbf as mbf
-from benchmarks.corpus import CASES
+from benchmarks import corpus
+from benchmarks.corpus import costly
 from benchmarks.corpus.tables import OTHER_FOLDER
 
+CASES = corpus.CASES | costly.CASES
 SLOW = [
     "verbagg_glmm",
     "zero_counts",
@@ -26,14 +29,19 @@ SLOW = [
     "large_glm",
     "hidden_markov",
     "garch",
-    "factor_analysis",
+    *costly.CASES,
 ]
 
 
-def seconds(name: str, seed: int, cores: int) -> float:
-    (models, data), started = CASES[name](), time.monotonic()
+def clocks() -> np.ndarray:
+    """By the wall, and of CPU in this process and in those of its own that have ended."""
+    return np.array([time.monotonic(), sum(os.times()[:4])])
+
+
+def seconds(name: str, seed: int, cores: int) -> np.ndarray:
+    (models, data), started = CASES[name](), clocks()
     mbf.compare(models, data, random_seed=seed, cores=cores, progressbar=False)
-    return time.monotonic() - started
+    return clocks() - started
 
 
 def main() -> None:
@@ -48,10 +56,10 @@ def main() -> None:
     for name in args.only:
         seconds(name, 1, 2)
         runs = [[seconds(name, seed, c) for c in (2, 1)] for seed in range(1, args.seeds + 1)]
-        two, one = np.mean(runs, axis=0)
+        (two, cpu), (one, _) = np.mean(runs, axis=0)
         print(
             f"{name}: {one:.1f} s on one core, {two:.1f} s on two, gain {one / two:.2f}, "
-            f"by seed {[round(b / a, 2) for a, b in runs]}",
+            f"by seed {[round(b[0] / a[0], 2) for a, b in runs]}, busy {cpu / two:.2f}",
             flush=True,
         )
 

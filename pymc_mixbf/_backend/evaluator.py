@@ -46,7 +46,8 @@ class Traced:
         self.cost = function.cost + function.overhead / function.chunk + 1e-8
         self.overhead = function.overhead
         sent = _SENDING_SECONDS * (len(layout.start) + sum(self.sizes))
-        self._worth_sending = function.cost > sent and not has_black_box(outputs)
+        self.is_opaque = has_black_box(outputs)
+        self._worth_sending = function.cost > sent and not self.is_opaque
 
     def __call__(self, x: FloatArray) -> list[FloatArray]:
         cost = self.function.cost * (self._worth_sending and not is_strict())  # as no helper is
@@ -66,7 +67,7 @@ class Evaluator:
         self._backends: list[Backend] = [self._traced]
         self.sizes = self._traced.sizes
         self._saving = 0.0  # the seconds that compiled code would have saved on the work planned
-        self._may_compile = bool(layout.variables) and not has_black_box(outputs)
+        self._may_compile = bool(layout.variables) and not self._traced.is_opaque
 
     @property
     def backend(self) -> Backend:

@@ -84,10 +84,10 @@ def trial_variance(sample: Sample, error: float) -> float:
     So it is held to what the spread of the ratios makes likely. Sobol points gain little over
     independent groups until a replicate has many.
     """
-    plain, group = max(1 / sample.efficiency - 1, 1e-12), sample.proposal.group
+    least, group = sample.variance / _MOST_SOBOL_GAIN, sample.proposal.group
     means = np.exp(sample.log_ratio - sample.log_marginal).reshape(-1, group).mean(axis=1)
     gain = max(1.0, len(means) / sample.replicates / _EVEN_GROUPS) ** 2
-    return max(error**2 * len(sample.x), plain / _MOST_SOBOL_GAIN, group * means.var() / gain)
+    return max(error**2 * len(sample.x), least, group * means.var() / gain)
 
 
 class Trial:
@@ -120,12 +120,11 @@ class Trial:
         sample, estimate = self.sample, self.summary.estimate
         if not np.isfinite(estimate.value):
             return Verdict(np.inf, "no mass", _BEYOND)
-        plain = max(1 / sample.efficiency - 1, 1e-12)
         seen, unreached = self._against_known()
         variance = trial_variance(sample, estimate.error)
         error = min(AIMED_ERROR, np.sqrt(variance * sample.proposal.cost))  # after a second's work
         missed = self.unreached
-        variance += max(seen - plain - 1, missed.variance)
+        variance += max(seen - sample.variance - 1, missed.variance)
         if self.fitted.warning:
             return Verdict(variance, "may miss modes", self.fitted.warning)
         if unreached:

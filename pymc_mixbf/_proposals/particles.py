@@ -13,7 +13,7 @@ from pymc_mixbf._proposals.maps.pool import Pool
 from pymc_mixbf._proposals.maps.refit import FEW_DIMENSIONS, mixture_of, tried
 from pymc_mixbf._proposals.proposal import BEYOND_REACH, Mapped, Sample
 from pymc_mixbf._records import FloatArray
-from pymc_mixbf._stats.ratios import normalised
+from pymc_mixbf._stats.ratios import normalised, thinned
 
 _PARTICLES, _SECONDS = 4096, 1.5  # a part with a thousandth of the mass is then seldom empty
 _LEAST_PARTICLES, _USUAL_MOVES = 1024, 80  # that those seconds must buy
@@ -96,9 +96,8 @@ def _leaning(
     for _ in range(_CAPPINGS):
         weight = np.minimum(weight, _HEAVIEST)
         weight /= weight.sum()
-    chance = np.minimum(1, weight * _EM_POINTS)
-    kept = rng.random(len(chance)) < chance
-    return pool.x[kept], normalised(np.log(weight[kept] / chance[kept]))
+    kept, weight = thinned(weight, _EM_POINTS, rng)
+    return pool.x[kept], weight
 
 
 def _clustered(

@@ -104,6 +104,11 @@ class Sample:
     def efficiency(self) -> float:
         return efficiency(self.log_ratio)
 
+    @property
+    def variance(self) -> float:
+        """Of the ratios, relative to their mean."""
+        return max(1 / self.efficiency - 1, 1e-12)
+
     @cached_property
     def log_marginal(self) -> float:
         return float(log_mean(self.log_ratio))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mixbf._records import FloatArray, IntArray
+from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 
 _LEAST_STEP, _HALVINGS = 1e-16, 9  # which find a step in the power to within 7%
 
@@ -55,6 +55,15 @@ def next_power(gap: FloatArray, power: float, least: float) -> float:
         middle = (low + high) / 2
         low, high = (middle, high) if efficiency(np.exp(middle) * gap) >= least else (low, middle)
     return power + float(np.exp(low))
+
+
+def thinned(
+    weight: FloatArray, count: int, rng: np.random.Generator
+) -> tuple[BoolArray, FloatArray]:
+    """At most about `count` rows, and their weights. Light rows are dropped at random."""
+    chance = np.minimum(1, weight * count)
+    kept = rng.random(len(chance)) < chance
+    return kept, normalised(np.log(weight[kept] / chance[kept]))
 
 
 def resample(weight: FloatArray, count: int, rng: np.random.Generator) -> IntArray:

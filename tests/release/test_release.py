@@ -1,4 +1,4 @@
-"""Programs and files of release a28a503 keep working."""
+"""Programs and files of every release keep working."""
 
 import json
 import shutil
@@ -12,13 +12,13 @@ from release import frozen
 import pymc_mixbf as mbf
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "interface.json").read_text())
 
 
-def test_every_released_call_is_still_accepted():
-    now = frozen.interface()
-    assert set(RELEASED) <= set(now)
-    for name, old in RELEASED.items():
+@pytest.mark.parametrize("path", sorted(HERE.glob("interface*.json")), ids=lambda path: path.stem)
+def test_every_released_call_is_still_accepted(path):
+    released, now = json.loads(path.read_text()), frozen.interface()
+    assert set(released) <= set(now)
+    for name, old in released.items():
         new = {argument: (kind, default) for argument, kind, default in now[name]}
         positional = [argument for argument, kind, _ in old if kind.startswith("POSITIONAL")]
         assert list(new)[: len(positional)] == positional, name

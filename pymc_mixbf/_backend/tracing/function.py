@@ -19,9 +19,7 @@ from pymc_mixbf._backend.tracing.tracer import (
 from pymc_mixbf._workers import SHARED_SECONDS, checkpoint, spread
 
 _CHUNK_ELEMENTS = 1 << 16  # so that the arrays in use stay in the processor's cache
-_AMORTISED = (
-    4.0  # a chunk's work over Python's; with less, leaving the cache costs less than it saves
-)
+_AMORTISED = 4.0  # a chunk's work over Python's; with less, leaving the cache pays
 _LONG_STEPS = 8.0  # the same ratio, from which threads seldom wait for Python's lock
 _MOST_ELEMENTS = 1 << 21  # in one array, where a loop in Python makes larger chunks pay
 _SECONDS_PER_NANOSECOND = 1.3e-9  # operation counts leave out allocation and broadcasting

@@ -16,10 +16,7 @@ from numba.extending import intrinsic
 from pymc_mixbf._jit import kernel
 from pymc_mixbf._records import FloatArray
 
-_LOG2_HIGH, _LOG2_LOW = (
-    6.93147180369123816490e-01,
-    1.90821492927058770002e-10,
-)  # log 2, in two parts
+_LOG2_HIGH, _LOG2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10  # sum to log 2
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves a number's nearest integer in the low bits
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))  # exact below log(2) / 2
 _ATANH_SERIES = tuple(2 / k for k in range(21, 1, -2))  # exact below 0.172

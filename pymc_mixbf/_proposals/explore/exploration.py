@@ -31,9 +31,7 @@ _PILOT_SECONDS = 1.0  # nominal; more chains than this buys add little
 _FEWEST_CHAINS, _MOST_CHAINS = 4, 32
 _POOL_PARTICLES = 4096  # a part with a thousandth of the mass is then seldom empty
 _LABEL_CHAINS = 64  # discrete coordinates move slowly, and have many modes
-_GUIDING = (
-    0.02  # the least efficiency at which a sample's points are better starts than the prior's
-)
+_GUIDING = 0.02  # the least efficiency at which a sample has better starts than the prior
 
 
 class Exploration:

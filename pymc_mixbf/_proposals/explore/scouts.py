@@ -23,10 +23,8 @@ _FIRST_STEP, _ACCEPTANCE = 0.2, 0.7  # a map of a curved ridge is a few times wi
 _LEADERS = 1 / 16  # share of the scouts: enough to follow several arms at once
 _LOOKED_AT = 2048  # of the worst points, and of the rest; finding the nearest map is costly
 _FEWEST_FOUND = 32  # points; fewer give no shape
-_ROUND_SHARE, _TAILS = (
-    1 / 4,
-    2.0,
-)  # of a usual round and tail: the part is small, and its maps rough
+_ROUND_SHARE = 1 / 4  # of a usual round, since the part is small
+_TAILS = 2.0  # multiples of the usual weight, since its maps are rough
 _SPLITS = 4  # to 16 maps at the most
 
 

@@ -10,10 +10,7 @@ from pymc_mixbf._proposals.proposal import BEYOND_REACH
 from pymc_mixbf._stats.ratios import tempered
 
 _NEGLIGIBLE = 1e-4  # a share of the mass that is under the error of a mixture of many maps
-_SHARES = (
-    0.05,
-    0.5,
-)  # of the points. Between these it is the root of the mass, as the maps are rough
+_SHARES = 0.05, 0.5  # of the points; between these, the root of the mass, as the maps are rough
 _SPLITS = 2  # to four maps
 _EVENNESS = 0.5  # the efficiency of the points' weights: the maps are to span them all
 _POINTS_PER_DIMENSION = 4  # with fewer, they give no shape

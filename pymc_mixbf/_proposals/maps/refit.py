@@ -7,7 +7,7 @@ from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._proposals.maps.pool import Pool
 from pymc_mixbf._proposals.proposal import Mapped, Sample
 from pymc_mixbf._stats.points import power_of_two
-from pymc_mixbf._stats.ratios import log_sum, normalised, tempered
+from pymc_mixbf._stats.ratios import log_sum, normalised, tempered, thinned
 from pymc_mixbf._targets.target import Target
 
 _ROUNDS = 6  # of refitting, and of adding a map; the gains have died out by then
@@ -77,15 +77,10 @@ def grown(sample: Sample, rng: np.random.Generator, pool: Pool | None = None) ->
         )
         if pool.effective_size < 20 or pool.variance(mixture) < 1 / _ENOUGH - 1:
             break
-        # As many points as EM needs, with the light ones thinned out.
-        weight = pool.weight
-        chance = np.minimum(1, weight * _EM_POINTS)
-        kept = rng.random(len(chance)) < chance
+        kept, weight = thinned(pool.weight, _EM_POINTS, rng)
         mixture = pool.grown(mixture)
         for _ in range(_EM_STEPS):
-            mixture = mixture.refitted(
-                pool.x[kept], normalised(np.log(weight[kept] / chance[kept])), None
-            )
+            mixture = mixture.refitted(pool.x[kept], weight, None)
         tries.append(mixture)
     # The later ones were fitted to these very points, and cost more.
     best = min(tries, key=lambda m: (pool.variance(m) + 0.02) * (target.cost + m.cost) ** 0.5)
