@@ -168,7 +168,9 @@ def spread(function: Callable[[S], T], pieces: Sequence[S]) -> list[T]:
                     i, piece = waiting.pop()
                 except IndexError:
                     return
-                if borrowed and team and waiting and borrow_core(borrowed):
+                for _ in range(len(waiting)):
+                    if not (borrowed and team and borrow_core(borrowed)):
+                        break
                     helpers.append(team.helpers.submit(copy_context().run, work))
                 checkpoint()
                 results[i] = function(piece)

@@ -4,6 +4,7 @@ The copies are made for this call alone, so the calculation may use anything tha
 """
 
 import mmap
+import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymc_mixbf._cores.fork import FORK_SECONDS, FORKS, Fork, Lost
-from pymc_mixbf._workers import borrow_core, checkpoint, spread
+from pymc_mixbf._workers import borrow_core, checkpoint, spread, stopping_when
 
 T = TypeVar("T")
 Arrays = Sequence[Any]
@@ -85,7 +86,7 @@ def _with_helpers(tasks: Sequence[Callable[[], T]], seconds: float) -> list[T]:
             while _pays(begun, len(helpers), seconds) and borrow_core(stack):
                 try:
                     helper = stack.enter_context(closing(Fork(partial(_help, tasks, begun))))
-                    helper.send(None)
+                    helper.send(os.getpid())
                     helpers.append(helper)
                 except Lost:
                     seconds = 0.0
@@ -104,12 +105,13 @@ def _pays(begun: mmap.mmap, helpers: int, seconds: float) -> bool:
 
 
 def _help(
-    tasks: Sequence[Callable[[], Any]], begun: mmap.mmap, _: None, reply: Callable[[Any], None]
+    tasks: Sequence[Callable[[], Any]], begun: mmap.mmap, caller: int, reply: Callable[[Any], None]
 ) -> None:
     global _is_helper
     _is_helper, results = True, {}
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), stopping_when(lambda: os.getppid() != caller):
         while (i := begun.rfind(b"\0", 0)) >= 0:
+            checkpoint()
             begun[i] = True
             results[i] = tasks[i]()
     reply(results)

@@ -78,19 +78,27 @@ class Alignment:
                 self._once("given", partial(check_draws, self._name, whole, self._given, self._rng))
             self._fit_until_checked()
             if self.heavy_run is not None:
-                self._once("reconsidered", partial(self._reconsider, self.heavy_run))
-                self._fit_until_checked()
+                self._choose_again(self.heavy_run)
 
     def _fit_until_checked(self) -> None:
         while not self._fit_and_check():
             self._done = {"whole": self._whole}  # the density has changed its back end
 
-    def _reconsider(self, run: RatioSummary) -> None:
-        assert self.component is not None
-        for done in self._done.values():
-            best = done.best if isinstance(done, Choice) else None
-            if best is not None and best.trial.sample is self.component.trial:
-                done.reconsider(run)
+    def _choose_again(self, run: RatioSummary) -> None:
+        if (choice := self._deciding_choice()) is not None:
+            choice.reconsider(run)
+            self._fit_until_checked()
+        # Any other choice is of a target that was given up before, and knows nothing of the run.
+        if self.component and (choice is None or choice is not self._deciding_choice()):
+            self.component = replace(self.component, is_sound=False)
+
+    def _deciding_choice(self) -> Choice | None:
+        """The one whose best proposal the component has."""
+        for choice in self._done.values():
+            best = choice.best if isinstance(choice, Choice) else None
+            if best and self.component and best.trial.sample is self.component.trial:
+                return choice
+        return None
 
     def _fit_and_check(self) -> bool:
         whole, rng = self._whole, self._rng

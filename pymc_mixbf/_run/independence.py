@@ -18,6 +18,7 @@ from pymc_mixbf._run.sampler import Draws, weighting_of
 from pymc_mixbf._stats.checks import tail_warnings, unseen_mass
 from pymc_mixbf._stats.summary import RatioSummary
 
+_MOST_FALL = 2.0  # standard errors; a sound estimate is so far below once in 40 times
 _SPARE = 0.7  # of the time left that a round is planned to take, since one that is cut is lost
 _KEPT_PILOT = 4  # a pilot is kept if it is so near in size: a far smaller Sobol set would add error
 
@@ -48,6 +49,20 @@ class Batches:
     @property
     def runs(self) -> dict[Fit, RatioSummary]:
         return {fit: drawn.summary for fit, drawn in self.drawn.items()}
+
+    def no_lower_than(self, earlier: "Batches") -> "Batches":
+        """With the earlier fit of a model, unless its new one has been run and finds as much mass.
+
+        A proposal that misses the source of a heavy tail has even ratios, and a low estimate.
+        """
+        drawn = {}
+        for new, old in zip(self.drawn.items(), earlier.drawn.items(), strict=True):
+            now, before = new[1].summary.estimate, old[1].summary.estimate
+            enough = now.value > before.value - _MOST_FALL * np.hypot(now.error, before.error)
+            fit, own = new if new[0] is old[0] or (enough and not new[1].is_pilot) else old
+            drawn[fit] = own
+        results = {**self.fits.results, **{fit.index: fit for fit in drawn}}
+        return Batches(replace(self.fits, results=results), self.options, drawn)
 
     def next_round(self, goal: Goal, evidence: Evidence, options: Options) -> "Batches | None":
         sizes = self._sizes_towards(goal, evidence, options) if goal.is_set else self._usual_sizes()

@@ -33,10 +33,15 @@ class Run:
         """`extra` draws come first, whatever the goal. None is three times the work done."""
         fits = self.fits.advanced(self.options.cores, goal)
         run = self._sampled(fits, goal, extra)
-        if fits is self.fits or not isinstance(run.sampler, Batches):
+        if not isinstance(first := run.sampler, Batches):
             return run
-        better = fits.reconsidered(run.sampler.runs, self.options.cores, goal)
-        return run if better is fits else run._sampled(better, goal, 0)
+        new = {fit: summary for fit, summary in first.runs.items() if fit not in self.fits.fitted}
+        if (better := fits.reconsidered(new, self.options.cores, goal)) is fits:
+            return run
+        second = run._sampled(better, goal, 0).sampler
+        assert isinstance(second, Batches)
+        second = second.no_lower_than(first)
+        return Run(second.fits, self.options, second)
 
     def _sampled(self, fits: Fits, goal: Goal, extra: int | None) -> "Run":
         if not fits.fitted:

@@ -228,6 +228,27 @@ def test_a_heavy_tailed_run_is_flagged_if_no_other_kind_is_sound(monkeypatch):
     assert "narrow: would not pay" in result.diagnostics.loc["model", "tried"]
 
 
+def test_a_flagged_run_stands_if_the_next_proposal_finds_less_mass(monkeypatch):
+    class Partial(Fixed):
+        """Its run has a tenth of the mass that its trial had."""
+
+        class Low(Flattered.Noisy):
+            def draw(self, size, rngs):
+                x, log_ratio = Mapped.draw(self, size, rngs)
+                return x, log_ratio + np.log(0.1)
+
+        def fit(self, known):
+            fitted.append(self.name)
+            return Fitted(self.Low(known.target, super().fit(known).proposal.maps))
+
+    fitted = []
+    monkeypatch.setattr(choose, "KINDS", [Flattered("first", 1), Partial("low", 1, 100)])
+    with pytest.warns(mbf.ReliabilityWarning, match="heavy-tailed|rests on an effective"):
+        result = mbf.compare({"model": standard, "one": constant(0.0)}, draws=100, **QUIET)
+    assert fitted == ["low"]
+    assert "low: would not pay" in result.diagnostics.loc["model", "tried"]
+
+
 def test_a_warp_stays_with_its_draws_whatever_the_scores_say():
     x = np.random.default_rng(0).normal(size=(200, 2))
     weight, score = np.full(200, 1 / 200), -x - [0, 2] * x**2

@@ -1,7 +1,9 @@
 """The pieces of one calculation go to helper processes, which change no answer."""
 
 import os
+import select
 import sys
+import threading
 import time
 
 import numpy as np
@@ -15,7 +17,7 @@ from pymc_mixbf._cores import fork, pieces
 from pymc_mixbf._cores.pieces import Pieces, leave_to_caller
 from pymc_mixbf._stats.summary import RatioSummary
 from pymc_mixbf._targets.model import ModelTarget
-from pymc_mixbf._workers import OutOfTime, deadline, run_all
+from pymc_mixbf._workers import OutOfTime, checkpoint, deadline, run_all, spread
 from tests.reference.catalogue import problem
 
 pytestmark = pytest.mark.skipif(not fork.FORKS, reason="work is forked only on Linux")
@@ -100,6 +102,28 @@ def test_a_deadline_stops_a_helper_that_never_looks_at_the_clock(meeting):
 
     with pytest.raises(OutOfTime), deadline(1):
         on_cores(2, lambda: Pieces(2, 1.0, True, 1).run(work))
+
+
+def test_a_helper_stops_when_its_caller_has_been_killed(meeting):
+    def work(_):
+        meeting(3)
+        while True:
+            checkpoint()
+            time.sleep(0.01)
+
+    read, held = os.pipe()
+    caller = fork.Fork(lambda *_: on_cores(2, lambda: Pieces(2, 1.0, True, 1).run(work)))
+    os.close(held)  # the caller and its helper then have the only copies
+    caller.send(None)
+    meeting(3)
+    caller.close()
+    assert select.select([read], [], [], 30)[0]
+    os.close(read)
+
+
+def test_threads_take_every_idle_core_at_once():
+    together = threading.Barrier(4, timeout=30)
+    assert sorted(on_cores(4, lambda: spread(lambda _: together.wait(), range(4)))) == [0, 1, 2, 3]
 
 
 def test_a_copy_does_not_write_to_the_streams_of_the_progress_display(monkeypatch):
