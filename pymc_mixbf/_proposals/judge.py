@@ -126,7 +126,7 @@ class Trial:
         missed = self.unreached
         variance += max(seen - sample.variance - 1, missed.variance)
         if self.fitted.warning:
-            return Verdict(variance, "may miss modes", self.fitted.warning)
+            return Verdict(variance, "may miss mass", self.fitted.warning)
         if unreached:
             ridge = self._known.searched and self._known.search.is_ridge
             return Verdict(variance, "misses mass", RIDGE if ridge else _BEYOND)

@@ -65,7 +65,9 @@ class Approximated:
     def estimate(
         self, s: FloatArray, w: FloatArray, rng: np.random.Generator
     ) -> tuple[FloatArray, FloatArray]:
-        return self.integrator.estimate(self.laplace.at(s), w, rng)
+        normals = self.laplace.at(s)
+        x, log_estimate = self.integrator.estimate(normals, w, rng)
+        return x, np.where(self.laplace.is_rounded(normals)[:, None], -np.inf, log_estimate)
 
     def estimate_at(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         return self.integrator.estimate_at(self.laplace.at(x[:, self.outer]), x, rng)

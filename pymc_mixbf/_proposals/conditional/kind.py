@@ -34,6 +34,10 @@ from pymc_mixbf._proposals.proposal import Sample
 
 _MOST_PASS_SECONDS = 0.2  # nominal; a thousand outer points would then take minutes
 _HOPELESS_VARIANCE = 3.0  # of a log estimate: its ratios are then too heavy-tailed to average
+_ROUNDED = (
+    "part of its posterior has a scale so small that floating point cannot tell the latent values "
+    "from their mean, and was not counted. Use a non-centred form, or a prior with less mass at 0."
+)
 
 
 class Conditional(Kind):
@@ -67,14 +71,12 @@ class Conditional(Kind):
                 best = min(designs, key=lambda design: design.loss)
         if best is None or best.variance > _HOPELESS_VARIANCE:
             return None
-        return Fitted(self._with_outer_maps(known, best, draws))
+        return self._with_outer_maps(known, best, draws)
 
     def _price(self, design: Design) -> float:
         return design.loss
 
-    def _with_outer_maps(
-        self, known: Exploration, design: Design, draws: States
-    ) -> ConditionalProposal:
+    def _with_outer_maps(self, known: Exploration, design: Design, draws: States) -> Fitted:
         inner, rng = design.inner, known.rng
         assert isinstance(inner, Approximated)
         fit = fit_outer(design, first_outer_maps(inner.outer, draws), rng)
@@ -85,7 +87,8 @@ class Conditional(Kind):
             design = min(inner_designs(laplace, rng), key=self._price)
         else:
             design = replace(design, inner=replace(inner, laplace=laplace))
-        return ConditionalProposal(known.target, fit.mixture, design.inner, design.estimates)
+        proposal = ConditionalProposal(known.target, fit.mixture, design.inner, design.estimates)
+        return Fitted(proposal, _ROUNDED if laplace.is_nearly_rounded else None)
 
 
 class Steadiest(Conditional):

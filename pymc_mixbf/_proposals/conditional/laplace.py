@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import hadamard
 
 from pymc_mixbf._proposals.explore.newton import Normals, Solver
-from pymc_mixbf._records import FloatArray, IntArray
+from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 from pymc_mixbf._stats.points import power_of_two
 
 _TOLERANCE = 0.01  # squared standard deviations from the mode
@@ -20,6 +20,9 @@ MOST_ANCHORS, _ANCHOR_ELEMENTS = 32, 4_000_000
 _COSTLY_HESSIAN = 8  # gradients, from which steps with an anchor's curvature pay
 _MOST_SIGMA_POINTS = 8
 _LONGEST_SHIFT = 10.0  # standard deviations
+# Floats in a standard deviation: the fewest that give a smooth sum, and half way to that in digits.
+_LEAST_RESOLUTION, _SAFE_RESOLUTION = 16.0, 1e8
+_FUNNEL_SPAN = 1e4  # between the anchors' scales; with less, the data are merely far from zero
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,19 @@ class Laplace:
         if self.recentred:
             self._recentre(normals)
         return normals
+
+    def is_rounded(self, normals: Normals) -> BoolArray:
+        """Whether draws would round onto the mode, as they do deep in the neck of a funnel.
+
+        Their ratios could then be too large by any amount.
+        """
+        return self.solver.resolution(normals) < _LEAST_RESOLUTION
+
+    @property
+    def is_nearly_rounded(self) -> bool:
+        """Whether the anchors go so far that way that part of the posterior may lie beyond."""
+        resolution = self.solver.resolution(self.anchors)
+        return bool(resolution.min() < min(_SAFE_RESOLUTION, resolution.max() / _FUNNEL_SPAN))
 
     @property
     def _sigma_points(self) -> FloatArray:

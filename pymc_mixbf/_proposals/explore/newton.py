@@ -115,6 +115,14 @@ class Solver:
         )
         return np.concatenate([u, v], axis=2)
 
+    def resolution(self, normals: Normals) -> FloatArray:
+        """How many floating-point numbers there are in the least standard deviation of each."""
+        head, tail = self.structure.head, self.structure.tail
+        spacing = np.spacing(np.abs(normals.centre))
+        along_head = (np.abs(normals.factor) / spacing[:, None, head]).max(axis=2, initial=0)
+        along_tail = 1 / (normals.band[..., 0] * spacing[:, tail])
+        return np.hstack([along_head, along_tail]).min(axis=1, initial=np.inf)
+
     def _along_head(self, normals: Normals, gradient: FloatArray) -> FloatArray:
         head, tail = gradient[..., self.structure.head], gradient[..., self.structure.tail]
         return head @ normals.factor.mT + tail @ normals.lean.mT
