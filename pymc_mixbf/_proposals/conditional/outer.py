@@ -13,7 +13,7 @@ from pymc_mixbf._proposals.conditional.proposal import (
 from pymc_mixbf._proposals.conditional.scales import conditional_scale
 from pymc_mixbf._proposals.explore.hamiltonian import States
 from pymc_mixbf._proposals.maps.affine import Shape, fit_affine
-from pymc_mixbf._proposals.maps.by_values import ValueFit, fit_by_values
+from pymc_mixbf._proposals.maps.by_values import ValueFit, fit_by_values, with_wide_rounds
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._records import AIMED_ERROR, IntArray
 from pymc_mixbf._stats.points import power_of_two
@@ -70,4 +70,5 @@ def fit_outer(design: Design, start: MapMixture, rng: np.random.Generator) -> Va
     count = min(design.estimates, power_of_two(16 * design.variance, 1 + bool(inner.inputs), 32))
     size = power_of_two(_ROUND_SECONDS / inner.cost(count), least_round(k), max(1024, 64 * k))
     plan_estimates(inner, 4 * size + design.loss / inner.cost(count) / AIMED_ERROR**2, count)
-    return fit_by_values(partial(log_marginal, inner, count, rng), start, size, rng)
+    fit = fit_by_values(partial(log_marginal, inner, count, rng), start, size, rng)
+    return with_wide_rounds(fit, design.variance / count, rng)

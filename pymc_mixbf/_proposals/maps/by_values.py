@@ -1,7 +1,7 @@
 """Fit maps to a density from its values alone, where those are costly and may be noisy.
 
 Far from the mass, a quadratic through the highest points says where to go. Once enough points have
-weight, the maps take their moments.
+weight, the maps take their moments. Wider rounds may then look for tails and arms.
 """
 
 from collections.abc import Callable
@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._proposals.maps.affine import AffineMap, Shape, fit_shape
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._proposals.maps.pool import Pool
-from pymc_mixbf._proposals.maps.refit import POOR_FIT
-from pymc_mixbf._records import FloatArray
+from pymc_mixbf._proposals.maps.refit import FEW_DIMENSIONS, POOR_FIT
+from pymc_mixbf._records import AIMED_ERROR, FloatArray
 from pymc_mixbf._stats.ratios import tempered
 
 _MOST_ROUNDS = 16
@@ -22,12 +23,23 @@ _LONGEST_STEP, _WIDEST, _NARROWEST = 8.0, 3.0, 0.03  # in the spread of the poin
 _SETBACK = 10.0  # in log density, beyond what noise or chance would give
 _MOST_MAPS = 4
 _PLENTY = 100  # effective points for each dimension, whose moments alone give a good map
+_EM_STEPS = 3  # after a round, of several maps
+# These four gave about the fewest points in all, on ten exact posteriors of variance components.
+_MOST_WIDE_ROUNDS, _WIDE_SHARE = 6, 2.0  # and the size of one, over the usual
+_WIDE_TAILS = 2.0  # multiples of the usual weight
+_CURVED = 0.15  # a variance of the ratios that one more map may cut
 
 
 @dataclass(frozen=True)
 class ValueFit:
-    mixture: MapMixture
+    maps: MapMixture
     pool: Pool  # of every point that was tried
+
+    @cached_property
+    def mixture(self) -> MapMixture:
+        """The maps, defended unless one fits well: an arm may go on beyond the last of several."""
+        is_curved = len(self.maps.maps) > 1 or self.pool.variance(self.maps) > POOR_FIT
+        return self.maps.defended() if is_curved else self.maps
 
 
 def _quadratic_step(x: FloatArray, logp: FloatArray, guess: Shape) -> AffineMap:
@@ -94,7 +106,7 @@ def fit_by_values(
                 mixture = pool.grown(mixture)
             few = len(mixture.maps) == 1 and effective < _PLENTY * d
             score = _smoothed_score(x, logp, weight, mixture.main) if few else None
-            for _ in range(1 if len(mixture.maps) == 1 else 3):
+            for _ in range(1 if len(mixture.maps) == 1 else _EM_STEPS):
                 mixture = mixture.refitted(x, weight, score)
             if effective > 30 + 15 * d and achieved > 0.75 - 0.08 * settled:
                 break
@@ -113,6 +125,28 @@ def fit_by_values(
         else:  # the mass may lie beyond the points, so look further
             weight = tempered(pool.log_ratio, min(0.5, (10 + 3 * d) / len(x)))
             mixture = mixture.refitted(x, weight, None).widened(1 + 0.6 / np.sqrt(d))
-    if possible and pool.variance(mixture) > POOR_FIT:
-        mixture = mixture.defended()
+    return ValueFit(mixture, pool)
+
+
+def with_wide_rounds(fit: ValueFit, noise: float, rng: np.random.Generator) -> ValueFit:
+    """Look for tails and arms, while that costs less than the sampling that it may save.
+
+    Maps that are fitted to their own points seldom find them. `noise` is the variance of a log
+    estimate of the density, which no map can cut.
+    """
+    mixture, pool, d = fit.maps, fit.pool, fit.pool.x.shape[1]
+
+    def misfit() -> float:
+        return (1 + pool.variance(mixture)) * np.exp(-noise) - 1
+
+    for done in range(_MOST_WIDE_ROUNDS if d <= FEW_DIMENSIONS else 0):
+        # A round seldom saves more than half of the sampling.
+        if not misfit() / AIMED_ERROR**2 > max(2, done + 1) * _WIDE_SHARE * pool.size:
+            break
+        wide = mixture.with_tails(_WIDE_TAILS).widened(1 + 1 / np.sqrt(d)).defended()
+        pool.add(wide, rng, _WIDE_SHARE)
+        if misfit() > _CURVED and len(mixture.maps) < _MOST_MAPS:
+            mixture = pool.grown(mixture)
+        for _ in range(1 if len(mixture.maps) == 1 else _EM_STEPS):
+            mixture = mixture.refitted(pool.x, pool.weight, None)
     return ValueFit(mixture, pool)

@@ -18,7 +18,7 @@ class Pool:
     def __init__(
         self, log_density: Callable[[FloatArray], FloatArray], dimension: int, size: int
     ) -> None:
-        self._log_density, self._size = log_density, size
+        self._log_density, self.size = log_density, size
         self._rounds: list[tuple[MapMixture, float]] = []  # each with the log of its size
         # At the first so many points, by a mixture's id. Keeping it stops that id being reused.
         self._densities: dict[int, tuple[MapMixture, FloatArray]] = {}
@@ -26,7 +26,7 @@ class Pool:
 
     def add(self, mixture: MapMixture, rng: np.random.Generator, share: float = 1.0) -> float:
         """A round from `mixture`, of this share of the usual size. Returns its own efficiency."""
-        x, log_own = mixture.at(normal_points(int(share * self._size), mixture.inputs, [rng]))
+        x, log_own = mixture.at(normal_points(int(share * self.size), mixture.inputs, [rng]))
         logp, level = self._log_density(x), np.log(len(x))
         parts = [log_own + level, *(m.log_density(x) + size for m, size in self._rounds)]
         earlier = np.logaddexp(self._log_sum, mixture.log_density(self.x) + level)
