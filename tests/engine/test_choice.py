@@ -157,6 +157,19 @@ def test_a_pattern_is_found_from_few_calls(inputs):
     assert sum(calls) <= min(2 * inputs, 500)
 
 
+def test_a_horseshoe_regression_has_a_second_conditional_try_before_tempering():
+    x = np.random.default_rng(0).normal(size=(40, 15))
+    with pm.Model() as model:
+        scale = pm.HalfNormal("sd") * pm.HalfCauchy("local", 1, shape=15)
+        pm.Normal("y", x @ (scale * pm.Normal("z", shape=15)), 1, observed=x[:, 0])
+    rng = np.random.default_rng(0)
+    with np.errstate(all="ignore"):
+        target = ModelTarget(model, rng)
+        known = Exploration(target, target.layout.start, target.prior, rng)
+        assert not known.has_latent_variables
+        assert Steadiest().applies(known)
+
+
 def test_the_steadiest_inner_integral_takes_over_from_one_that_was_misjudged(monkeypatch):
     monkeypatch.setattr(Conditional, "_price", lambda self, design: -design.variance)
     monkeypatch.setattr(choose, "KINDS", [Conditional(), Steadiest()])

@@ -30,6 +30,7 @@ from pymc_mixbf._proposals.explore.hamiltonian import States
 from pymc_mixbf._proposals.explore.newton import Solver
 from pymc_mixbf._proposals.explore.structure import Structure
 from pymc_mixbf._proposals.kind import GOOD, Fitted, Kind, has_gradient
+from pymc_mixbf._proposals.maps.refit import FEW_DIMENSIONS
 from pymc_mixbf._proposals.proposal import Sample
 
 _MOST_PASS_SECONDS = 0.2  # nominal; a thousand outer points would then take minutes
@@ -100,7 +101,9 @@ class Steadiest(Conditional):
     name = "steadiest conditional"
 
     def applies(self, known: Exploration) -> bool:
-        return super().applies(known) and known.has_latent_variables
+        # In few dimensions a mixture of maps is the better second try.
+        many = known.has_latent_variables or known.target.dimension > FEW_DIMENSIONS
+        return super().applies(known) and many
 
     def could_beat(self, known: Exploration, best: Sample) -> bool:
         return False
