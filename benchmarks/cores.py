@@ -59,7 +59,7 @@ def main() -> None:
         (two, cpu), (one, _) = np.mean(runs, axis=0)
         print(
             f"{name}: {one:.1f} s on one core, {two:.1f} s on two, gain {one / two:.2f}, "
-            f"by seed {[round(b[0] / a[0], 2) for a, b in runs]}, busy {cpu / two:.2f}",
+            f"by seed {[round(float(b[0] / a[0]), 2) for a, b in runs]}, busy {cpu / two:.2f}",
             flush=True,
         )
 

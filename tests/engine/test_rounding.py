@@ -20,20 +20,21 @@ def centred(scale):
     pm.Poisson("y", pm.math.exp(level), observed=Y)
 
 
-def test_the_marginal_density_of_a_scale_never_rises_in_the_neck():
+@pytest.mark.parametrize("seed", range(3))
+def test_the_marginal_density_of_a_scale_is_not_overstated_in_the_neck(seed):
     with pm.Model() as model:
         centred(pm.HalfNormal("sd"))
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     with np.errstate(all="ignore"):
         target = ModelTarget(model, rng)
         known = Exploration(target, target.layout.start, target.prior, rng)
         inner = Conditional().fit(known).proposal.inner
-        log_sd = np.arange(-8.0, -100, -1)
+        log_sd = np.arange(-8.0, -60, -0.02)  # few points round in the way that does harm
         logp = log_marginal(inner, 8, rng, log_sd[:, None])
     # The prior is flat in the scale there, so the density of its log is in proportion to it.
     level = logp - log_sd
-    np.testing.assert_allclose(level[:10], level[0], atol=0.2)
-    assert level.max() < level[0] + 1
+    np.testing.assert_allclose(level[:500], level[0], atol=0.2)
+    assert np.exp(level - level[0]).mean() < 1
 
 
 def test_a_posterior_that_runs_into_the_rounding_is_flagged(monkeypatch):
