@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc import pytensorf
 from pytensor.gradient import disconnected_grad
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.rewriting.basic import WalkingGraphRewriter, in2out, node_rewriter
@@ -17,6 +17,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pymc_mixbf._backend.graphs import lowered, no_compiler, substitute
 from pymc_mixbf._backend.reuse import derived
+from pymc_mixbf._backend.shortcuts import known_range, negated, one_branch, operands
 
 _NARROW = ("float16", "float32")
 # It has moved between modules, but always sits beside `det`.
@@ -45,17 +46,11 @@ def _in_double_precision(outputs: Sequence[Variable]) -> list[Variable]:
     return [new.get(y, y) for y in outputs]
 
 
-def _operands(variable: Variable, name: str) -> list[Variable]:
-    op = variable.owner and getattr(variable.owner.op, "scalar_op", None)
-    return variable.owner.inputs if type(op).__name__ == name else []
-
-
 @node_rewriter([pt.log1p])
 def _log_of_complement(_: FunctionGraph, node: Apply) -> list[Variable] | None:
     """log(1 - sigmoid(x)), which would be -inf from x = 37, in a form that PyTensor leaves."""
-    factors = _operands(node.inputs[0], "Mul")
-    if len(factors) == 2 and isinstance(factors[0], Constant) and np.all(factors[0].data == -1):
-        for x in _operands(factors[1], "Sigmoid"):
+    for chance in negated(node.inputs[0]):
+        for x in operands(chance, "Sigmoid"):
             if x.type == node.outputs[0].type:
                 return [-pt.softplus(x)]
     return None
@@ -64,7 +59,7 @@ def _log_of_complement(_: FunctionGraph, node: Apply) -> list[Variable] | None:
 @node_rewriter([pt.log])
 def _log_of_determinant(_: FunctionGraph, node: Apply) -> list[Variable] | None:
     """A determinant soon underflows, and PyTensor's own stable log of it has no gradient."""
-    absolute = _operands(node.inputs[0], "Abs")
+    absolute = operands(node.inputs[0], "Abs")
     (determinant,) = absolute or node.inputs
     op = determinant.owner and determinant.owner.op
     if type(getattr(op, "core_op", op)).__name__ != "Det":
@@ -98,7 +93,7 @@ def _rewritten(outputs: list[Variable]) -> list[Variable]:
     if not hasattr(pytensorf, "pregrad_inner_graphs"):  # PyMC 5 leaves the bodies of loops alone
         WalkingGraphRewriter(_inside_loop, ignore_newtrees=True).rewrite(graph)
     graph = FunctionGraph(outputs=pytensorf.rewrite_pregrad(list(graph.outputs)), clone=False)
-    in2out(_log_of_complement).rewrite(graph)
+    in2out(_log_of_complement, one_branch, known_range).rewrite(graph)
     return list(graph.outputs)
 
 

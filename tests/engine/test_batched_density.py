@@ -6,6 +6,8 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
+from pymc_mixbf._backend import prior_draws
+from pymc_mixbf._backend.operations import operations
 from pymc_mixbf._targets.model import ModelTarget
 
 RNG = np.random.default_rng(0)
@@ -65,6 +67,23 @@ def recursion():
     pm.Normal("y", level, 1, observed=Y)
 
 
+def binary():
+    logit = pt.dot(np.tile(X, (200, 1)), pm.Normal("coef", shape=2))
+    pm.Bernoulli("y", logit_p=logit, observed=np.tile(Y > 0, 200))
+
+
+def guarded():
+    """Enough rows for a guard to be looked at before it is applied. One holds at some points."""
+    rate = pt.exp(pm.Normal("level") + np.tile(X[:, 0], 200))
+    pm.Poisson("y", pt.switch(rate > 4, 4.0, rate), observed=np.tile(COUNTS, 200))
+
+
+def slices():
+    z = pm.Normal("z", shape=(4, 3))
+    z = z[::-1][1:, -2].inc(z[0] ** 3)[2, None, :2].set(pm.LogNormal("scale") ** -2)
+    pm.Normal("y", z[::2].ravel(), observed=Y)
+
+
 @pytest.mark.filterwarnings("ignore:Scan return signature")
 @pytest.mark.parametrize(
     "declare",
@@ -78,6 +97,9 @@ def recursion():
         censored,
         autoregression,
         recursion,
+        binary,
+        guarded,
+        slices,
     ],
 )
 def test_density_and_gradient(declare):
@@ -99,6 +121,26 @@ def test_density_and_gradient(declare):
     step = 1e-5 * rng.normal(size=x.shape)
     change = (density.logp(x + step) - density.logp(x - step)) / 2
     np.testing.assert_allclose((gradient * step).sum(axis=1), change, rtol=1e-4)
+
+
+def test_a_binary_outcome_takes_one_log_for_each_row():
+    with pm.Model() as model:
+        binary()
+    total = ModelTarget(model, np.random.default_rng(1)).density.total
+    names = [type(getattr(op, "scalar_op", op)).__name__ for op in operations([total])]
+    assert (names.count("Softplus"), names.count("Sigmoid")) == (1, 0)
+
+
+@pytest.mark.parametrize("is_random", [False, True])
+def test_categories_are_drawn_with_their_chances(is_random):
+    chances = np.array([0.2, 0.1, 0.4, 0.3])
+    with pm.Model() as model:
+        pm.Categorical("k", pm.Dirichlet("p", 10 * chances) if is_random else chances, shape=5)
+    drawn = prior_draws(model, 4000, np.random.default_rng(0))["k"]
+    shares = (drawn[..., None] == np.arange(4)).mean(axis=1)
+    errors = shares.std(axis=0) / np.sqrt(len(shares))
+    assert errors.max() < 0.005
+    assert (np.abs(shares.mean(axis=0) - chances) <= 4 * errors).all()
 
 
 def test_invalid_parameters_spoil_their_own_point_alone():

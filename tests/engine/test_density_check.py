@@ -240,6 +240,7 @@ def test_the_tracer_agrees_with_pymc_far_into_the_tails(family):
         ("exp", np.exp),
         ("log", np.log),
         ("log1p", np.log1p),
+        ("log1mexp", lambda x: np.where(x < -1, np.log1p(-np.exp(x)), np.log(-np.expm1(x)))),
         ("sigmoid", special.expit),
         ("softplus", lambda x: np.logaddexp(0, x)),
     ],

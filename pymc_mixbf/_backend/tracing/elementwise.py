@@ -32,10 +32,30 @@ def _second(shaped: Any, value: Any) -> Any:
     return np.broadcast_to(value, np.broadcast_shapes(shaped.shape, value.shape))
 
 
+def _switch(condition: Any, a: Any, b: Any) -> Any:
+    """Most guard against a value that no point has, and looking is quicker than choosing."""
+    if condition.size >= _WORTH_LOOKING and a.dtype == b.dtype:
+        shape = np.broadcast_shapes(condition.shape, a.shape, b.shape)
+        if b.shape == shape and not condition.any():
+            return b
+        if a.shape == shape and condition.all():
+            return a
+    return np.where(condition, a, b)
+
+
+# NumPy takes 20 times as long over these, when the exponent is an array.
+POWERS: dict[float, Kernel] = {
+    2: np.square,
+    3: lambda x: x * x * x,
+    -1: lambda x: 1.0 / x,
+    -2: lambda x: 1.0 / np.square(x),
+    -3: lambda x: 1.0 / (x * x * x),
+}
 _VARIADIC = {"Add": np.add, "Mul": np.multiply}
 # Operations for which PyTensor names no array function, or a slow one.
 _KERNELS: dict[str, Kernel] = {
     "Second": _second,
+    "Switch": _switch,
     "Identity": lambda x: x,
     "Cast": lambda x: x,
     "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
@@ -52,8 +72,9 @@ _KERNELS: dict[str, Kernel] = {
     "GammaIncC": special.gammaincc,
     "BetaInc": special.betainc,
 }
-_VECTORISED = ("Exp", "Log", "Log1p", "Sigmoid", "Softplus")
+_VECTORISED = ("Exp", "Log", "Log1p", "Log1mexp", "Sigmoid", "Softplus")
 _LONG = 200  # elements a point; with fewer, loading Numba costs more than it saves
+_WORTH_LOOKING = 4096  # elements; with fewer, a second call costs more than it saves
 _SHORT_ROW, _MOST_TRANSPOSED = 8, 2048  # elements; with more a point, a batch is itself short
 # Rough nanoseconds an element, where that is well above the one that arithmetic takes.
 _NANOSECONDS = {

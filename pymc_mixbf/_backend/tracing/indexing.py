@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,17 @@ def _positions(op: Any, shape: tuple[int, ...], indices: Sequence[Traced]) -> Ke
     return positions_of
 
 
+def _slices(op: Any, indices: Sequence[Traced]) -> tuple[Any, ...] | None:
+    """The index of a batch, if it selects a view: it is fixed, and has no array."""
+    if not all(i.fixed and np.ndim(i.value) == 0 for i in indices):
+        return None
+    index = _index(op, [i.value.item() if i.is_array else i.value for i in indices])
+    return None if any(isinstance(part, bool) for part in index) else (slice(None), *index)
+
+
 def gather(op: Any, x: Traced, *indices: Traced) -> Kernel:
+    if (view := _slices(op, indices)) is not None:
+        return lambda x, *_: x[view]
     positions_of = _positions(op, x.shape, indices)
 
     def kernel(x: Any, *values: Any) -> Any:
@@ -87,6 +98,19 @@ def gather(op: Any, x: Traced, *indices: Traced) -> Kernel:
     return kernel
 
 
+def _into_view(
+    view: tuple[Any, ...], shape: tuple[int, ...], replaces: bool, x: Any, y: Any, *_: Any
+) -> Any:
+    y = y.reshape(len(y), *shape)
+    order: Any = "F" if y.ndim > 1 and y.strides[0] < y.strides[-1] else "C"
+    out = np.array(full_batch(x, max(len(x), len(y))), order=order)
+    if replaces:
+        out[view] = y
+    else:
+        out[view] += y
+    return out
+
+
 def scatter(op: Any, x: Traced, y: Traced, *indices: Traced) -> Kernel | None:
     if getattr(op, "ignore_duplicates", False) and not op.set_instead_of_inc:
         return None
@@ -94,6 +118,8 @@ def scatter(op: Any, x: Traced, y: Traced, *indices: Traced) -> Kernel | None:
     example = positions_of(*[i.example for i in indices])[0]
     fixed, flat = all(i.fixed for i in indices), example.ravel()
     y_shape = (*[1] * (example.ndim - len(y.shape)), *y.shape)
+    if (view := _slices(op, indices)) is not None:
+        return partial(_into_view, view, y_shape, op.set_instead_of_inc)
     summer = None
     if fixed and not op.set_instead_of_inc and len(np.unique(flat)) < len(flat):
         entries = np.ones(len(flat)), (flat, np.arange(len(flat)))

@@ -4,8 +4,11 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtri
 
 from pymc_mixbf._backend.tracing.elementwise import Kernel
+
+_LARGE = 12  # rows, from which a call for each matrix is quicker than ignoring its zeros
 
 
 def _sparing(function: Kernel, a: Any) -> Any:
@@ -28,6 +31,17 @@ def inverse(a: Any) -> Any:
     return _sparing(np.linalg.inv, a)
 
 
+def inverse_lower(a: Any) -> Any:
+    """Of lower triangular matrices."""
+    if a.shape[-1] < _LARGE:
+        return inverse(a)
+    out = np.empty(a.shape)
+    for at in np.ndindex(a.shape[:-2]):
+        transposed, failed = dtrtri(a[at].T)
+        out[at] = np.nan if failed else transposed.T
+    return out
+
+
 def matmul(a: Any, b: Any) -> Any:
     """``a @ b``, as one large product where a factor is common to the whole stack."""
     if a.ndim == b.ndim and a.size and b.size:
@@ -45,7 +59,7 @@ def solve_lower(a: Any, b: Any) -> Any:
     stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
     a = np.where(np.eye(n, dtype=bool) & (a == 0), np.nan, a)
     if np.prod(stack) * b.shape[-1] > 4 * a.size / n:  # many right-hand sides to a matrix
-        return matmul(inverse(np.tril(a)), b)
+        return matmul(inverse_lower(np.tril(a)), b)
     x = np.array(np.broadcast_to(b, stack + b.shape[-2:]), dtype=float)
     if n <= np.prod(stack) and n * b.shape[-1] <= 400:
         for i in range(n):

@@ -12,6 +12,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomGeneratorType
 
@@ -19,6 +20,7 @@ from pymc_mixbf._backend.graphs import PointFunction
 from pymc_mixbf._backend.operations import black_box_seconds
 from pymc_mixbf._backend.tracing.elementwise import (
     IN_PYTHON,
+    POWERS,
     Kernel,
     along_the_batch,
     broadcasts_over_short_rows,
@@ -195,8 +197,9 @@ class Tracer:
             chosen = inputs[1 if inputs[0].value.all() else 2]
             if chosen.shape == shape and chosen.value.dtype == dtype:
                 return [chosen]
-        if name == "Pow" and inputs[1].fixed and inputs[1].value.size == 1 and inputs[1].value == 2:
-            function, cost, inputs = np.square, 0.6, inputs[:1]
+        is_power = name == "Pow" and inputs[1].fixed and inputs[1].value.size == 1
+        if is_power and (exponent := inputs[1].value.item()) in POWERS:
+            function, cost, inputs = POWERS[exponent], 0.3 * abs(exponent), inputs[:1]
         if len(node.outputs) > 1:
             return self._several_outputs(node, inputs, function, cost)
         if varying and broadcasts_over_short_rows([x.shape for x in inputs]):
@@ -296,6 +299,7 @@ class Tracer:
         padding = [[1] * (len(shape) - len(stack)) for stack in stacks]
         # Samplers such as Dirichlet's loop in Python, unless all draws have one set of parameters.
         common = all(p.fixed for p in parameters) and not any(stacks)
+        sampler = _categorical if type(op) is CategoricalRV else op.rng_fn
 
         def kernel(source: Source, *values: Any) -> Any:
             padded = [
@@ -303,7 +307,7 @@ class Tracer:
                 for v, pad in zip(values, padding, strict=True)
             ]
             try:
-                draws = op.rng_fn(source.rng, *padded, (source.size, *shape))
+                draws = sampler(source.rng, *padded, (source.size, *shape))
             except (ValueError, ArithmeticError):
                 if source.size == 1:
                     raise
@@ -319,6 +323,14 @@ class Tracer:
         example = kernel(self.source.value, *(p.example for p in parameters))
         value = np.asarray(example[0])
         return self._record(kernel, [self.source, *parameters], [value], 20.0 * value.size)
+
+
+def _categorical(rng: np.random.Generator, p: Any, size: tuple[int, ...]) -> Any:
+    """PyTensor's own draws, which it finds by a search in Python for each."""
+    level, edges = rng.uniform(size=size), p.cumsum(axis=-1)
+    if edges.ndim == 1:
+        return edges.searchsorted(level)
+    return sum(level > edge for edge in np.moveaxis(edges, -1, 0))
 
 
 def _agrees(node: Apply, inputs: list[Traced], values: list[Any]) -> bool:

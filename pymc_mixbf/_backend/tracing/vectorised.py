@@ -19,6 +19,7 @@ from pymc_mixbf._records import FloatArray
 _LOG2_HIGH, _LOG2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10  # sum to log 2
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves a number's nearest integer in the low bits
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))  # exact below log(2) / 2
+_EXPM1_SERIES = tuple(1 / math.factorial(k) for k in range(14, 0, -1))  # of expm1(x) / x
 _ATANH_SERIES = tuple(2 / k for k in range(21, 1, -2))  # exact below 0.172
 _ROOT_HALF = int(np.float64(0.5**0.5).view(np.int64))
 _inline: Any = numba.njit(inline="always", error_model="numpy")
@@ -108,6 +109,16 @@ def log(x: FloatArray, out: FloatArray) -> None:
 def log1p(x: FloatArray, out: FloatArray) -> None:
     for i in range(len(x)):
         out[i] = _log1p(x[i])
+
+
+@kernel
+def log1mexp(x: FloatArray, out: FloatArray) -> None:
+    for i in range(len(x)):
+        out[i] = _exp(x[i])
+    for i in range(len(x)):
+        is_near = x[i] > -math.log(2) / 2
+        u = -x[i] * _series(_EXPM1_SERIES, x[i]) if is_near else 1 - out[i]
+        out[i] = inline_log(u) + (0.0 if is_near else (1 - u - out[i]) / u)
 
 
 @kernel
