@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from pymc_mixbf._progress import stage
 from pymc_mixbf._proposals.affine import Affine, ManyModes
-from pymc_mixbf._proposals.conditional.kind import Conditional, Steadiest
+from pymc_mixbf._proposals.conditional.kind import Conditional, LateConditional, Steadiest
 from pymc_mixbf._proposals.conditional.separable import LocalScales, Separable
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.judge import Trial, Verdict
@@ -28,6 +28,7 @@ KINDS: tuple[Kind, ...] = (
     ManyModes(),
     Mixture(),
     Particles(),
+    LateConditional(),
     LongerChains(),
     Tempered(),
 )

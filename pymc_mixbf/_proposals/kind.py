@@ -7,6 +7,7 @@ from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.proposal import Proposal, Sample
 
 GOOD = 0.85  # an efficiency that a dearer proposal seldom beats
+FAIR = 0.3  # one that a proposal of a less apt kind seldom beats
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ import numpy as np
 
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.explore.hamiltonian import PilotChains
+from pymc_mixbf._proposals.explore.scales import is_funnel
 from pymc_mixbf._proposals.explore.scouts import scout, scouting_cost
 from pymc_mixbf._proposals.judge import chain_excess
-from pymc_mixbf._proposals.kind import GOOD, Fitted, Kind, has_gradient
+from pymc_mixbf._proposals.kind import FAIR, GOOD, Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.maps.affine import AffineMap, fit_affine
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._proposals.maps.patch import misses_mass, patched
@@ -32,7 +33,6 @@ _SCOUTING_SECONDS = 1.0  # nominal; on a costlier model, a thin arm is within th
 _MOST_ADDED = 6
 _GUIDING = 0.02  # the least efficiency at which a sample says where the posterior is
 _USABLE = 0.15  # below this efficiency, the pilot chains may not have settled
-_FAIR = 0.3  # an efficiency at which one map seldom beats a conditional proposal
 
 
 class Mixture(Kind):
@@ -45,7 +45,7 @@ class Mixture(Kind):
         if known.chains is not None and known.chains is known.mapped_chains:
             return False
         one_map = known.target.dimension > FEW_DIMENSIONS
-        return best.efficiency < (_FAIR if one_map and best.proposal.maps is None else GOOD)
+        return best.efficiency < (FAIR if one_map and best.proposal.maps is None else GOOD)
 
     def fitting_cost(self, known: Exploration) -> float:
         points = 1500 + 3000 * (known.target.dimension <= FEW_DIMENSIONS)
@@ -56,7 +56,7 @@ class Mixture(Kind):
     def _chains(self, known: Exploration) -> PilotChains:
         return known.pilot()
 
-    def fit(self, known: Exploration) -> Fitted:
+    def fit(self, known: Exploration) -> Fitted | None:
         known.mapped_chains = self._chains(known)
         known.guide = sample = _from_chains(known, known.mapped_chains)
         several = known.searched and len(mixture_of(sample).maps) > 1 and known.search.modes
@@ -72,6 +72,9 @@ class OneMap(Mixture):
     def applies(self, known: Exploration) -> bool:
         moderate = FEW_DIMENSIONS < known.target.dimension <= _NORMAL_DIMENSIONS
         return moderate and has_gradient(known) and not known.has_latent_variables
+
+    def fit(self, known: Exploration) -> Fitted | None:
+        return None if is_funnel(known.target, known.influence) else super().fit(known)
 
 
 class LongerChains(Mixture):

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_mixbf._records import AIMED_ERROR
 from pymc_mixbf._run.fit import REPLICATES, Fit
-from pymc_mixbf._stats.checks import LEAST_ESS
+from pymc_mixbf._stats.checks import LEAST_ESS, unseen_mass
 from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._stats.summary import RatioSummary
 
@@ -94,6 +94,8 @@ def _usual_size(
     hopeless = fit.is_hopeless or (summary.is_heavy_tailed and summary.pareto_k > _HOPELESS_K)
     most = _size_for_work(fit, crowd * (_FLAGGED_SECONDS if hopeless else _MOST_SECONDS))
     needed = min(_needed(summary, aim), most)
+    if not is_pilot and unseen_mass(fit.name, summary, fit.check):  # more may reach that far
+        needed = max(needed, min(2 * summary.size, _size_for_work(fit, crowd * _FLAGGED_SECONDS)))
     if is_pilot:  # which may overstate its error, and a later round can add to this one
         first = max(free, min(needed / 2, 8 * summary.size), _floor(fit))
         return power_of_two(first * scale, _floor(fit), _MOST)

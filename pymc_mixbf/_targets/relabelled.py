@@ -14,8 +14,7 @@ from pymc_mixbf._records import FloatArray
 from pymc_mixbf._stats.ratios import log_sum, normalised
 from pymc_mixbf._targets.target import Derived, Target, Variable
 
-# Two components have two modes, which the search finds. Seven have 5,040 weights at each point.
-_COMPONENTS = range(6, 2, -1)
+_COMPONENTS = range(6, 1, -1)  # seven would have 5,040 weights at each point
 _MOST_DIMENSIONS = 100  # there is a matrix for each permutation
 _MOST_CHOICES = 256  # of the axes that run over the components
 _LEAST_SEPARATION = 3.0  # squared standard deviations from a mode to its mean under relabelling

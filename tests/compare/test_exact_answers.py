@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import pymc_mixbf as mbf
+from pymc_mixbf._proposals import choose
+from pymc_mixbf._proposals.affine import Affine
+from pymc_mixbf._proposals.conditional.kind import Steadiest
 from tests.reference.catalogue import SETS, problem
 
 LIMITS = dict.fromkeys(SETS["reference"], 0.015) | {"pines": 0.002}
@@ -42,10 +45,14 @@ def test_default_comparison(name):
     assert np.isfinite(result.diagnostics["check_log_marginal"]).all()
 
 
-def test_a_long_chain_of_latent_values():
+@pytest.mark.parametrize("on_a_grid", [False, True])
+def test_a_long_chain_of_latent_values(on_a_grid, monkeypatch):
+    """At this length one ratio for the whole chain is cheaper, and the grid is steadier."""
+    if on_a_grid:
+        monkeypatch.setattr(choose, "KINDS", [Affine(), Steadiest()])
     models, _, truth = problem("stochastic_volatility", length=600)
     result = mbf.compare(models, random_seed=1, cores=1, progressbar=False)
     error = result.mcse(*models)
     assert error < 0.03
     assert result.log_bf(*models) == pytest.approx(np.subtract(*truth.values()), abs=4 * error)
-    assert "along a chain" in result.diagnostics["alignment"].iloc[0]
+    assert ("along a chain" in result.diagnostics["alignment"].iloc[0]) == on_a_grid

@@ -57,10 +57,7 @@ class ForwardGrid(Integrator):
         return plan
 
     def _location_and_scale(self, normals: Normals) -> tuple[FloatArray, FloatArray]:
-        """The variances of a chain follow a recursion of the same form as its values."""
-        variance = banded.solve(
-            np.square(normals.band) * [1, -1], np.ones((1, 1, normals.band.shape[1])), True
-        )
+        variance = banded.variances(normals.band)[:, None]
         return normals.centre[:, None, self.solver.structure.tail], _SCALE * np.sqrt(variance)
 
     def estimate(

@@ -60,7 +60,7 @@ class Approximated:
         return solver.elements + estimates * self.integrator.evaluations * solver.target.dimension
 
     def gradients(self, estimates: int) -> float:
-        return 2 * self.laplace.solver.gradients_per_pass
+        return self.laplace.gradients
 
     def estimate(
         self, s: FloatArray, w: FloatArray, rng: np.random.Generator

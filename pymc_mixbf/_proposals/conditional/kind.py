@@ -24,47 +24,62 @@ from pymc_mixbf._proposals.conditional.outer import (
 from pymc_mixbf._proposals.conditional.proposal import (
     ConditionalProposal,
 )
-from pymc_mixbf._proposals.conditional.scales import conditional_scale, influence, outer_choices
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.explore.hamiltonian import States
 from pymc_mixbf._proposals.explore.newton import Solver
+from pymc_mixbf._proposals.explore.scales import conditional_scale, outer_choices
 from pymc_mixbf._proposals.explore.structure import Structure
-from pymc_mixbf._proposals.kind import GOOD, Fitted, Kind, has_gradient
+from pymc_mixbf._proposals.kind import FAIR, GOOD, Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.maps.refit import FEW_DIMENSIONS
 from pymc_mixbf._proposals.proposal import Sample
 
 _MOST_PASS_SECONDS = 0.2  # nominal; a thousand outer points would then take minutes
 _HOPELESS_VARIANCE = 3.0  # of a log estimate: its ratios are then too heavy-tailed to average
+_PROBED = 0.25  # share of the gradients of a Hessian that are still taken, once it can be probed
+_TRIFLING_SECONDS = 0.3  # nominal; so little is worth the precision that it sometimes brings
 _ROUNDED = (
     "part of its posterior has a scale so small that floating point cannot tell the latent values "
     "from their mean, and was not counted. Use a non-centred form, or a prior with less mass at 0."
 )
 
 
+def _has_many(known: Exploration) -> bool:
+    """Whether it has latent variables, or too many dimensions for a mixture of maps."""
+    return known.target.dimension > FEW_DIMENSIONS or known.has_latent_variables
+
+
+def _rounds_cost(known: Exploration) -> float:
+    return 1500 * min(known.target.dimension + 2, 12) * known.target.gradient_cost
+
+
 class Conditional(Kind):
     name = "conditional"
 
     def applies(self, known: Exploration) -> bool:
-        return has_gradient(known) and known.target.dimension > 1
+        return has_gradient(known) and known.target.dimension > 1 and self._is_due(known)
+
+    def _is_due(self, known: Exploration) -> bool:
+        return _rounds_cost(known) < _TRIFLING_SECONDS or _has_many(known)
 
     def could_beat(self, known: Exploration, best: Sample) -> bool:
         return best.efficiency < GOOD
 
     def fitting_cost(self, known: Exploration) -> float:
-        gradients = 1500 * min(known.target.dimension + 2, 12)
-        return known.pilot_cost + gradients * known.target.gradient_cost
+        return known.pilot_cost + _rounds_cost(known)
 
     def fit(self, known: Exploration) -> Fitted | None:
         draws, target = known.pilot().half(0), known.target
         scale, best = conditional_scale(draws), None
         x = draws.x[known.rng.choice(len(draws.x), ANCHORS)]
-        for outer in outer_choices(target, influence(target, draws, known.rng)):
+        for outer in outer_choices(target, known.influence):
             if best and best.variance < outer_variance(len(outer)) - outer_variance(
                 len(best.inner.outer)
             ):
                 break
             free, given = ~np.isin(np.arange(target.dimension), outer), target.given(outer)
-            solver = Solver(given, Structure.of(*known.pattern, free, given.gradient_cost))
+            solver = Solver(
+                given, Structure.of(*known.pattern, free, _PROBED * given.gradient_cost)
+            )
             if solver.pass_cost < _MOST_PASS_SECONDS and (
                 laplace := Laplace.anchored(solver, outer, x, scale)
             ):
@@ -80,16 +95,31 @@ class Conditional(Kind):
     def _with_outer_maps(self, known: Exploration, design: Design, draws: States) -> Fitted:
         inner, rng = design.inner, known.rng
         assert isinstance(inner, Approximated)
-        fit = fit_outer(design, first_outer_maps(inner.outer, draws), rng)
+        start = first_outer_maps(inner.outer, draws)
+        s = start.draw(MOST_ANCHORS, [rng])[0]
+        inner = replace(inner, laplace=inner.laplace.reanchored(s, rng))
+        fit = fit_outer(replace(design, inner=inner), start, rng)
         # The pilot chains may not have reached the posterior, so choose again now that it is known.
         s = fit.pool.distinct_draws(MOST_ANCHORS, rng)
-        laplace = replace(inner.laplace, recentred=False).reanchored(s)
+        laplace = replace(inner.laplace, recentred=False).reanchored(s, rng)
         if design.variance > EXACT_VARIANCE:
             design = min(inner_designs(laplace, rng), key=self._price)
         else:
             design = replace(design, inner=replace(inner, laplace=laplace))
         proposal = ConditionalProposal(known.target, fit.mixture, design.inner, design.estimates)
         return Fitted(proposal, _ROUNDED if laplace.is_nearly_rounded else None)
+
+
+class LateConditional(Conditional):
+    """The same, for a costly posterior in few dimensions, which a mixture of maps serves sooner."""
+
+    name = "late conditional"
+
+    def _is_due(self, known: Exploration) -> bool:
+        return not super()._is_due(known)
+
+    def could_beat(self, known: Exploration, best: Sample) -> bool:
+        return best.efficiency < FAIR
 
 
 class Steadiest(Conditional):
@@ -100,10 +130,8 @@ class Steadiest(Conditional):
 
     name = "steadiest conditional"
 
-    def applies(self, known: Exploration) -> bool:
-        # In few dimensions a mixture of maps is the better second try.
-        many = known.has_latent_variables or known.target.dimension > FEW_DIMENSIONS
-        return super().applies(known) and many
+    def _is_due(self, known: Exploration) -> bool:
+        return _has_many(known)
 
     def could_beat(self, known: Exploration, best: Sample) -> bool:
         return False

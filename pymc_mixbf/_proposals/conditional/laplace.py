@@ -5,21 +5,28 @@ well as its mouth. It is a fixed function of the outer point, as exact importanc
 """
 
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Self
 
 import numpy as np
 from scipy.linalg import hadamard
 
+from pymc_mixbf._proposals.explore import banded
 from pymc_mixbf._proposals.explore.newton import Normals, Solver
+from pymc_mixbf._proposals.explore.probing import Probing
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 from pymc_mixbf._stats.points import power_of_two
 
 _TOLERANCE = 0.01  # squared standard deviations from the mode
 _MOST_PASSES = 15
-MOST_ANCHORS, _ANCHOR_ELEMENTS = 32, 4_000_000
+_TESTED = 8  # points at which a basis of Hessians is priced
+_BASIS_SIZES = 12, 24, 56  # two crossed effects need 7, and with correlated slopes 29
+_LEAST_GAIN = 2.0  # that a basis must promise, since a point seldom needs only one pass
+MOST_ANCHORS, _USUAL_ANCHORS, _ANCHOR_ELEMENTS = _TESTED + _BASIS_SIZES[-1], 24, 6_000_000
+_MODE_COST = attrgetter("_mode_cost")
 _COSTLY_HESSIAN = 8  # gradients, from which steps with an anchor's curvature pay
-_MOST_SIGMA_POINTS = 8
-_LONGEST_SHIFT = 10.0  # standard deviations
+_SMALL_BLOCK = 4  # coordinates, which twice as many points match in mean and covariance
+_LONGEST_SHIFT = 10.0  # standard deviations, for the head; 1 for the tail
 # Floats in a standard deviation: the fewest that give a smooth sum, and half way to that in digits.
 _LEAST_RESOLUTION, _SAFE_RESOLUTION = 16.0, 1e8
 _FUNNEL_SPAN = 1e4  # between the anchors' scales; with less, the data are merely far from zero
@@ -32,6 +39,8 @@ class Laplace:
     anchors: Normals  # solved points, from the nearest of which Newton's method starts
     is_exact: bool = False  # whether the inner coordinates are normal, so that one pass serves
     recentred: bool = False
+    probing: Probing | None = None  # tried first at each point
+    probed_cost: float = 0.0  # nominal seconds for a mode by it, with the points that it leaves
 
     @classmethod
     def anchored(
@@ -42,11 +51,39 @@ class Laplace:
         anchors, _, converged = solver.climb(x, scale, 2 * _MOST_PASSES, _TOLERANCE)
         return cls(solver, outer, anchors[converged]) if converged.mean() >= 0.5 else None
 
-    def reanchored(self, s: FloatArray) -> Self:
+    def reanchored(self, s: FloatArray, rng: np.random.Generator) -> Self:
+        """At the first of the points `s`, and with their Hessians as a basis if that saves work."""
         s = s[: max(2, _ANCHOR_ELEMENTS // self.solver.elements)]
-        plain = replace(self, recentred=False)
-        pieces = self.solver.target.pieces(len(s), plain.cost)
-        return replace(self, anchors=Normals(*pieces.run(lambda rows: plain.at(s[rows]).arrays)))
+        tested, others = s[:_TESTED], s[_TESTED:]
+        best, anchors = self._plain, self.anchors[:0]
+        if self.probing:
+            best = min(best, self._tested(self.probing, tested), key=_MODE_COST)
+        for count in _BASIS_SIZES:
+            least = Probing.pass_cost(self.solver, count)
+            if len(others) < count or not _LEAST_GAIN * least < best._mode_cost:
+                break
+            anchors = Normals.joined(anchors, self._plain._modes(others[len(anchors) : count]))
+            probing = Probing.of(self.solver, anchors, rng)
+            best = min(
+                best, replace(self, anchors=anchors)._tested(probing, tested), key=_MODE_COST
+            )
+        # Those that were tested come first, as fair ones by which to judge an integrator.
+        rest = best._modes(np.concatenate([tested, others[len(anchors) : _USUAL_ANCHORS]]))
+        return replace(best, anchors=Normals.joined(rest, anchors))
+
+    @property
+    def _plain(self) -> Self:
+        return replace(self, probing=None)
+
+    def _tested(self, probing: Probing, s: FloatArray) -> Self:
+        sound, passes = probing.solve(self._starts(s), _TOLERANCE)
+        cost = passes.mean() * Probing.pass_cost(self.solver, len(probing.basis))
+        cost += (~sound).mean() * self._plain._mode_cost
+        return replace(self, probing=probing, probed_cost=float(cost))
+
+    def _modes(self, s: FloatArray) -> Normals:
+        pieces = self.solver.target.pieces(len(s), self._mode_cost)
+        return Normals(*pieces.run(lambda rows: self._solved(s[rows]).arrays))
 
     @property
     def dimension(self) -> int:
@@ -55,32 +92,54 @@ class Laplace:
     @property
     def cost(self) -> float:
         """Nominal seconds for one outer point."""
-        target = self.solver.target
-        gradients = 1 + self._first_steps + self.recentred * len(self._sigma_points)
-        each = target.gradient_cost + 1e-8 * target.dimension
-        return (
-            (1.0 if self.is_exact else 1.5) * self.solver.pass_cost
-            + gradients * each
-            + 4 * target.call_cost
-        )
+        return self._mode_cost + self.recentred * len(self._sigma_points) * self._gradient_cost
+
+    @property
+    def gradients(self) -> float:
+        """Roughly how many one outer point takes."""
+        hessian = len(self.probing.probes) + 1 if self.probing else self.solver.gradients_per_pass
+        return 2 * hessian
+
+    @property
+    def _gradient_cost(self) -> float:
+        return self.solver.target.gradient_cost + 1e-8 * self.solver.target.dimension
+
+    @property
+    def _mode_cost(self) -> float:
+        fixed = self._gradient_cost + 4 * self.solver.target.call_cost
+        if self.probing:
+            return fixed + self.probed_cost
+        passes = 1.0 if self.is_exact else 1.5
+        return fixed + self._first_steps * self._gradient_cost + passes * self.solver.pass_cost
 
     @property
     def _first_steps(self) -> int:
         return 2 * (self.solver.gradients_per_pass >= _COSTLY_HESSIAN and not self.is_exact)
 
     def at(self, s: FloatArray) -> Normals:
+        normals = self._solved(s)
+        if self.recentred:
+            self._recentre(normals)
+        return normals
+
+    def _starts(self, s: FloatArray) -> Normals:
         known = self.anchors.centre[:, self.outer]
         spread = np.maximum(known.std(axis=0), 1e-12)
         a, b = (s - known[0]) / spread, (known - known[0]) / spread
         distance = np.square(b).sum(axis=1) - 2 * a @ b.T
         normals = self.anchors[np.argmin(np.nan_to_num(distance), axis=1)]
         normals.centre[:, self.outer] = s
-        start = normals[np.arange(len(s))]
+        return normals
+
+    def _solved(self, s: FloatArray) -> Normals:
+        normals = self._starts(s)
+        if self.probing:
+            if (left := ~self.probing.solve(normals, _TOLERANCE)[0]).any():
+                normals[left] = self._plain._solved(s[left])
+            return normals
         self.solver.solve(normals, _MOST_PASSES, _TOLERANCE, self._first_steps)
         failed = ~np.isfinite(normals.log_det + normals.centre.sum(axis=1))
-        normals[failed] = start[failed]
-        if self.recentred:
-            self._recentre(normals)
+        normals[failed] = self._starts(s[failed])
         return normals
 
     def is_rounded(self, normals: Normals) -> BoolArray:
@@ -100,25 +159,32 @@ class Laplace:
     def _sigma_points(self) -> FloatArray:
         """Points of the tail whose first two moments, within each small block, are normal ones."""
         structure = self.solver.structure
-        count = power_of_two(
-            1.41 * (structure.positions.max(initial=0) + 1), 1, _MOST_SIGMA_POINTS // 2
-        )
-        signs = hadamard(count)[:, structure.positions % count]
-        return np.pad(np.concatenate([signs, -signs]), [(0, 0), (len(structure.head), 0)]).astype(
-            float
-        )
+        positions = structure.positions * self._in_small_block
+        count = power_of_two(1.41 * (positions.max(initial=0) + 1), 1, _SMALL_BLOCK)
+        signs = hadamard(count)[:, positions]
+        return np.concatenate([signs, -signs]).astype(float)
+
+    @property
+    def _in_small_block(self) -> BoolArray:
+        blocks = self.solver.structure.blocks
+        return np.bincount(blocks)[blocks] <= _SMALL_BLOCK
 
     def _recentre(self, normals: Normals) -> None:
         """Move from the mode towards the mean, by a step along the mean gradient around it.
 
-        With many skewed groups, their common intercept has its mean far from the joint mode.
+        With many skewed groups, their common intercept has its mean far from the joint mode. Along
+        a series or over a map, the gap between them is most of the variance of a ratio.
         """
-        solver, structure = self.solver, self.solver.structure
-        around = solver.gradients(solver.place(normals, self._sigma_points[None]))
-        step = np.nan_to_num(solver.pull_back(normals, around.mean(axis=1, keepdims=True)))
-        step = np.clip(step, -_LONGEST_SHIFT, _LONGEST_SHIFT)
-        # In a long band, so few points would give the tail's own step more noise than signal.
-        short = np.bincount(structure.blocks) <= _MOST_SIGMA_POINTS // 2
-        tail = step[..., len(structure.head) :]
-        tail[:] = np.clip(tail, -1, 1) * short[structure.blocks]
-        normals.centre[:] = solver.place(normals, step)[:, 0]
+        solver, structure, signs = self.solver, self.solver.structure, self._sigma_points[None]
+        offsets, small = banded.solve(normals.band, signs, transposed=True), self._in_small_block
+        if not small.all():  # their skewness is mostly each one's own, so they may move together
+            offsets = np.where(
+                small, offsets, signs * banded.variances(normals.band)[:, None] ** 0.5
+            )
+        x = np.repeat(normals.centre[:, None], signs.shape[1], axis=1)
+        x[..., structure.tail] += offsets
+        step = solver.pull_back(normals, solver.gradients(x).mean(axis=1, keepdims=True))
+        longest = np.append(np.full(len(structure.head), _LONGEST_SHIFT), np.ones(len(small)))
+        normals.centre[:] = solver.place(normals, np.clip(np.nan_to_num(step), -longest, longest))[
+            :, 0
+        ]

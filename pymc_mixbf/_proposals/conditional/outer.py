@@ -10,8 +10,8 @@ from pymc_mixbf._proposals.conditional.proposal import (
     log_marginal,
     plan_estimates,
 )
-from pymc_mixbf._proposals.conditional.scales import conditional_scale
 from pymc_mixbf._proposals.explore.hamiltonian import States
+from pymc_mixbf._proposals.explore.scales import conditional_scale
 from pymc_mixbf._proposals.maps.affine import Shape, fit_affine
 from pymc_mixbf._proposals.maps.by_values import ValueFit, fit_by_values, with_wide_rounds
 from pymc_mixbf._proposals.maps.mixture import MapMixture

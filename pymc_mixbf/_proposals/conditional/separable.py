@@ -21,9 +21,9 @@ from pymc_mixbf._proposals.conditional.outer import (
     outer_variance,
 )
 from pymc_mixbf._proposals.conditional.proposal import ConditionalProposal
-from pymc_mixbf._proposals.conditional.scales import conditional_scale
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.explore.newton import Solver
+from pymc_mixbf._proposals.explore.scales import conditional_scale
 from pymc_mixbf._proposals.explore.structure import Structure
 from pymc_mixbf._proposals.kind import GOOD, Fitted, Kind, has_gradient
 from pymc_mixbf._proposals.maps.logistic import Logistics

@@ -29,11 +29,37 @@ def solve(factor: FloatArray, b: FloatArray, transposed: bool = False) -> FloatA
     return x
 
 
+def variances(factor: FloatArray) -> FloatArray:
+    """The diagonal of each matrix's inverse."""
+    if factor.shape[2] == 1:
+        return factor[..., 0] ** -2
+    inverses = np.zeros(factor.shape)
+    _invert(np.ascontiguousarray(factor), inverses)
+    return inverses[..., 0]
+
+
+def product(factor: FloatArray) -> FloatArray:
+    """The matrices that these are the factors of."""
+    band, width = np.zeros(factor.shape), factor.shape[2]
+    for k in range(width):
+        earlier = factor[:, : factor.shape[1] - k, : width - k]
+        band[:, k:, k] = (factor[:, k:, k:] * earlier).sum(axis=2)
+    return band
+
+
+def times(band: FloatArray, x: FloatArray) -> FloatArray:
+    """Symmetric matrices times `x`, which is by (matrix, side, row)."""
+    result = times_transposed(band, x)
+    for k in range(1, band.shape[2]):
+        result[..., k:] += x[..., :-k] * band[:, None, k:, k]
+    return result
+
+
 def times_transposed(factor: FloatArray, x: FloatArray) -> FloatArray:
-    product = x * factor[:, None, :, 0]
+    result = x * factor[:, None, :, 0]
     for k in range(1, factor.shape[2]):
-        product[..., :-k] += x[..., k:] * factor[:, None, k:, k]
-    return product
+        result[..., :-k] += x[..., k:] * factor[:, None, k:, k]
+    return result
 
 
 @kernel
@@ -77,3 +103,17 @@ def _solve_upper(factors: FloatArray, b: FloatArray) -> None:
                 value = b[n, side, i] = b[n, side, i] * reciprocal
                 for k in range(1, min(i + 1, len(row))):
                     b[n, side, i - k] -= row[k] * value
+
+
+@kernel
+def _invert(factors: FloatArray, inverses: FloatArray) -> None:
+    """The entries of the inverse that lie in the band, by Takahashi's recursion."""
+    for n in range(len(factors)):
+        factor, out = factors[n], inverses[n]
+        for i in range(len(factor) - 1, -1, -1):
+            width = min(len(factor) - 1 - i, factor.shape[1] - 1)
+            for j in range(width, -1, -1):
+                total = 0.0 if j else 1 / factor[i, 0]
+                for k in range(1, width + 1):
+                    total -= factor[i + k, k] * out[i + max(j, k), abs(j - k)]
+                out[i + j, j] = total / factor[i, 0]

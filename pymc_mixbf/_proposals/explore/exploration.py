@@ -13,6 +13,7 @@ from pymc_mixbf._proposals.explore.hamiltonian import (
     run_pilot,
 )
 from pymc_mixbf._proposals.explore.newton import Solver
+from pymc_mixbf._proposals.explore.scales import influence
 from pymc_mixbf._proposals.explore.search import Search
 from pymc_mixbf._proposals.explore.starts import starting_points
 from pymc_mixbf._proposals.explore.structure import Structure
@@ -76,6 +77,11 @@ class Exploration:
         pattern, dense = self.pattern
         neighbours = np.where(dense, len(dense), pattern.sum(axis=1))
         return bool(self.target.constrained.any() and np.median(neighbours) < len(dense) / 2)
+
+    @cached_property
+    def influence(self) -> FloatArray:
+        """See `scales.influence`. It takes pilot chains."""
+        return influence(self.target, self.pilot().half(0), self.rng)
 
     @property
     def _chain_count(self) -> int:

@@ -9,18 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from pymc_mixbf._backend.tracing.linalg import cholesky, inverse
+from pymc_mixbf._backend.tracing.linalg import cholesky, inverse, inverse_lower
 from pymc_mixbf._proposals.explore import banded
 from pymc_mixbf._proposals.explore.structure import Structure
 from pymc_mixbf._records import BoolArray, FloatArray
 from pymc_mixbf._targets.target import Target
 
-_STEP = 1e-3  # of the differences, in standard deviations
+STEP = 1e-3  # of the differences, in standard deviations
 # Multiples of Newton's step that are tried where it goes astray.
 _LENGTHS = np.array([10.0, 3.0, 0.4, 0.1, 1e-2, 1e-3, 1e-5])
 _MOST_GROWTH = 30.0  # of a standard deviation in one pass; as much shrinking needs another pass
 _TYPICAL_PASSES = 12  # from a draw of the prior
 _MOST_FAILURES = 4  # steps in a row that find nothing higher
+_EXPLODED = 1e50  # a change of gradient that is as good as an overflow, and would soon make one
 _EXACT = 1e-7  # squared distance left after a step, which shows that the density is normal
 
 
@@ -32,6 +33,7 @@ class Normals:
     factor: FloatArray  # (n, head, head)
     lean: FloatArray  # (n, head, tail)
     band: FloatArray  # (n, tail, width + 1): the Cholesky factor of the tail's precision
+    head_log_det: FloatArray  # (n,), of `factor`
 
     def __len__(self) -> int:
         return len(self.centre)
@@ -43,13 +45,17 @@ class Normals:
         for array, new in zip(self.arrays, other.arrays, strict=True):
             array[rows] = new
 
+    @classmethod
+    def joined(cls, *parts: "Normals") -> "Normals":
+        return cls(*map(np.concatenate, zip(*(part.arrays for part in parts), strict=True)))
+
     @property
     def arrays(self) -> list[FloatArray]:
         return [getattr(self, f.name) for f in fields(self)]
 
     @property
     def log_det(self) -> FloatArray:
-        return np.linalg.slogdet(self.factor)[1] - np.log(self.band[..., 0]).sum(axis=1)
+        return self.head_log_det - np.log(self.band[..., 0]).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -92,13 +98,20 @@ class Solver:
         band = np.zeros((n, len(tail), self.structure.width + 1))
         band[..., 0] = 1 / scale[tail]
         factor = np.tile(np.diag(scale[head]), (n, 1, 1))
-        return Normals(x.copy(), factor, np.zeros((n, len(head), len(tail))), band)
+        lean, log_det = np.zeros((n, len(head), len(tail))), np.full(n, np.log(scale[head]).sum())
+        return Normals(x.copy(), factor, lean, band, log_det)
 
     def place(self, normals: Normals, w: FloatArray) -> FloatArray:
         """Points for standardised coordinates `w`, by (n, points, head and then tail)."""
+        return self._moved(np.repeat(normals.centre[:, None], w.shape[1], axis=1), normals, w)
+
+    def offsets(self, normals: Normals, w: FloatArray) -> FloatArray:
+        """The same, from the centres."""
+        return self._moved(np.zeros((*w.shape[:2], self.target.dimension)), normals, w)
+
+    def _moved(self, x: FloatArray, normals: Normals, w: FloatArray) -> FloatArray:
         head, tail = self.structure.head, self.structure.tail
         u, v = w[..., : len(head)], w[..., len(head) :]
-        x = np.repeat(normals.centre[:, None], w.shape[1], axis=1)
         offset = banded.solve(normals.band, v, transposed=True)
         if len(head):
             x[..., head] += u @ normals.factor
@@ -144,7 +157,7 @@ class Solver:
         """
         logp, gradient = self.target.logp_and_gradient(normals.centre)
         for _ in range(first_steps):
-            logp, gradient, _ = self._stepped(normals, logp, gradient)
+            logp, gradient, _ = self.stepped(normals, logp, gradient)
         converged = np.zeros(len(logp), dtype=bool)
         active = np.flatnonzero(np.isfinite(logp) & np.isfinite(gradient).all(axis=1))
         failures = np.zeros(len(logp), dtype=int)
@@ -152,10 +165,10 @@ class Solver:
             if not len(active):
                 break
             current, settled = self._refactored(normals[active], gradient[active])
-            before = self._decrement(current, gradient[active])
-            value, slope, moved = self._stepped(current, logp[active], gradient[active])
+            before = self.decrement(current, gradient[active])
+            value, slope, moved = self.stepped(current, logp[active], gradient[active])
             normals[active], logp[active], gradient[active] = current, value, slope
-            after = self._decrement(current, slope)
+            after = self.decrement(current, slope)
             # The Hessian is from before the step: good if that was short or the density normal.
             done = settled & (after < tolerance) & ((before < 50 * tolerance) | (after < _EXACT))
             converged[active] = done
@@ -163,7 +176,7 @@ class Solver:
             active = active[~done & (failures[active] < _MOST_FAILURES) & np.isfinite(after)]
         return logp, converged
 
-    def _decrement(self, normals: Normals, gradient: FloatArray) -> FloatArray:
+    def decrement(self, normals: Normals, gradient: FloatArray) -> FloatArray:
         """The largest squared distance to the mode along any axis, in standard deviations."""
         return np.square(self.pull_back(normals, gradient[:, None])).max((1, 2), initial=0)
 
@@ -171,43 +184,44 @@ class Solver:
         """With the Hessian at the centre, and whether that was well measured and a maximum's."""
         s, h = self.structure, len(self.structure.head)
         diagonal = np.square(normals.band).sum(axis=2)
-        steps = _STEP / np.sqrt(diagonal)
+        steps = STEP / np.sqrt(diagonal)
         x = np.repeat(normals.centre[:, None], h + s.colour_count, axis=1)
-        x[:, :h, s.head] += _STEP * normals.factor
-        x[:, :h, s.tail] += _STEP * normals.lean
+        x[:, :h, s.head] += STEP * normals.factor
+        x[:, :h, s.tail] += STEP * normals.lean
         x[:, h + s.colours, s.tail] += steps
         change = gradient[:, None] - self.gradients(x)
-        broken = ~np.isfinite(change).all(axis=(1, 2))
+        broken = ~(np.abs(change) < _EXPLODED).all(axis=(1, 2))
         change[broken] = 0
 
         band = np.zeros_like(normals.band)
         entries = change[:, h + s.colours[s.columns], s.tail[s.rows]] / steps[:, s.columns]
         band[:, s.rows, s.rows - s.columns] = entries
-        head = self._along_head(normals, change[:, :h]) / _STEP
+        head = self._along_head(normals, change[:, :h]) / STEP
         # A step that overflowed or left the support was too long: shrink all axes.
         band[broken, :, 0], head[broken] = (
             _MOST_GROWTH**2 * diagonal[broken],
             _MOST_GROWTH**2 * np.eye(h),
         )
         band, definite = banded.cholesky(band, np.square(normals.band[..., 0] / _MOST_GROWTH))
-        cross = banded.solve(band, change[:, :h, s.tail] / _STEP)
+        cross = banded.solve(band, change[:, :h, s.tail] / STEP)
         schur = (head + head.mT) / 2 - cross @ cross.mT
-        root = inverse(cholesky(schur))
+        root = inverse_lower(cholesky(schur))
+        log_det = np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
         odd = ~(np.abs(root).max(axis=(1, 2), initial=0) < _MOST_GROWTH)
         if odd.any():
             values, vectors = np.linalg.eigh(np.nan_to_num(schur[odd], posinf=0, neginf=0))
-            root[odd] = (
-                vectors.mT / np.sqrt(np.maximum(np.abs(values), _MOST_GROWTH**-2))[..., None]
-            )
+            sds = np.maximum(np.abs(values), _MOST_GROWTH**-2) ** -0.5
+            root[odd], log_det[odd] = vectors.mT * sds[..., None], np.log(sds).sum(axis=1)
         sharper = np.maximum(
             (band[..., 0] / normals.band[..., 0]).max(axis=1, initial=0),
             np.sqrt(np.abs(schur).max(axis=(1, 2), initial=0)),
         )
         lean = root @ (normals.lean - banded.solve(band, cross, transposed=True))
         settled = ~broken & ~odd & definite & (sharper < _MOST_GROWTH)
-        return Normals(normals.centre, root @ normals.factor, lean, band), settled
+        log_det += normals.head_log_det
+        return Normals(normals.centre, root @ normals.factor, lean, band, log_det), settled
 
-    def _stepped(
+    def stepped(
         self, normals: Normals, logp: FloatArray, gradient: FloatArray
     ) -> tuple[FloatArray, FloatArray, BoolArray]:
         """Take Newton's step in place, or another length of it where that goes astray."""

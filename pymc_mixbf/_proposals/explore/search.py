@@ -160,8 +160,7 @@ class Search:
 
     def _as_map(self, normal: Normals) -> AffineMap:
         d = normal.centre.shape[1]
-        origin = Normals(np.zeros((1, d)), normal.factor, normal.lean, normal.band)
-        factor = self._solver.place(origin, np.eye(d)[None])[0].T
+        factor = self._solver.offsets(normal, np.eye(d)[None])[0].T
         return AffineMap.normal(normal.centre[0], Shape.from_factor(factor))
 
     def _is_bent(self, normal: AffineMap, top: float) -> bool:

@@ -145,8 +145,11 @@ def with_wide_rounds(fit: ValueFit, noise: float, rng: np.random.Generator) -> V
             break
         wide = mixture.with_tails(_WIDE_TAILS).widened(1 + 1 / np.sqrt(d)).defended()
         pool.add(wide, rng, _WIDE_SHARE)
-        if misfit() > _CURVED and len(mixture.maps) < _MOST_MAPS:
+        is_curved = misfit() > _CURVED
+        if is_curved and len(mixture.maps) < _MOST_MAPS:
             mixture = pool.grown(mixture)
         for _ in range(1 if len(mixture.maps) == 1 else _EM_STEPS):
             mixture = mixture.refitted(pool.x, pool.weight, None)
+        if not is_curved:  # it found nothing that the maps lacked
+            break
     return ValueFit(mixture, pool)

@@ -13,6 +13,9 @@ MOST_OUTER = 128  # an affine map cannot follow a skewed posterior in more
 _MOST_PROBED = 48
 _BASES = 4
 _NOTICEABLE = 0.01  # squared relative change of the Hessian, summed over its rows
+# In the same measure, from 40 models: one map served none whose scales had more than the first,
+# and no normal approximation did if the scales that it spanned had more than the second.
+_FUNNEL, _HOPELESS = 2.0, 10.0
 
 
 def conditional_scale(draws: States) -> FloatArray:
@@ -38,6 +41,16 @@ def influence(target: Target, draws: States, rng: np.random.Generator) -> FloatA
     return np.where(found > _NOTICEABLE, found, 0.0)
 
 
+def _of_scales(target: Target, influence: FloatArray) -> FloatArray:
+    sizes = np.bincount(target.variable_of)[target.variable_of]
+    return influence * (target.constrained & (sizes <= SMALL_VARIABLE))
+
+
+def is_funnel(target: Target, influence: FloatArray) -> bool:
+    """Whether the curvature changes too much along the scales for one affine map."""
+    return bool(_of_scales(target, influence).sum() > _FUNNEL)
+
+
 def outer_choices(target: Target, influence: FloatArray) -> Iterator[IntArray]:
     """Sets of outer coordinates, the smallest first."""
     sizes = np.bincount(target.variable_of)[target.variable_of]
@@ -54,5 +67,6 @@ def outer_choices(target: Target, influence: FloatArray) -> Iterator[IntArray]:
     ]
     distinct = dict.fromkeys(tuple(sorted(s)) for s in sets)
     for choice in sorted(distinct, key=len):
-        if 0 < len(choice) <= min(MOST_OUTER, target.dimension - 1):
+        fits = 0 < len(choice) <= min(MOST_OUTER, target.dimension - 1)
+        if fits and np.delete(_of_scales(target, influence), choice).sum() < _HOPELESS:
             yield np.array(choice)
