@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import pymc_mixbf as mbf
 from pymc_mixbf._backend import evaluator
-from pymc_mixbf._backend.tracing import elementwise, vectorised
+from pymc_mixbf._backend.tracing import elementwise, unrolling, vectorised
 from pymc_mixbf._targets.faults import density_warnings
 from pymc_mixbf._targets.model import ModelTarget
 from tests.reference.hierarchical import integrate
@@ -51,7 +51,8 @@ def test_pymc_itself_is_the_last_back_end(monkeypatch):
     assert_log_bf(result, "bent", "one", BENT, mcse_below=0.01)
 
 
-def test_a_long_loop_is_compiled_and_gives_one_answer_on_any_number_of_cores():
+def test_a_long_loop_is_compiled_and_gives_one_answer_on_any_number_of_cores(monkeypatch):
+    monkeypatch.delitem(unrolling._SCALAR, "Sub")  # as for any operation that has no instruction
     y = np.random.default_rng(0).normal(0.1, 1, 1000)
 
     def looped(y):

@@ -7,12 +7,11 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_mixbf._backend.graphs import PointFunction, lowered, no_compiler
-from pymc_mixbf._backend.tracing.traced import Traced, VariableShape, full_batch
+from pymc_mixbf._backend.tracing.traced import Step, Traced, VariableShape, full_batch
 from pymc_mixbf._backend.tracing.tracer import (
     COMPILER_GAIN,
     GRAPH_NANOSECONDS,
     Source,
-    Step,
     Tracer,
     row_by_row,
 )
@@ -61,6 +60,8 @@ class BatchFunction:
                 steps = [_whole_graph_step(inputs, outputs, given)]
                 results = steps[0].outputs
 
+        # A loop may unroll its body. Any other graph's example values may be too large to keep.
+        self.traced = None if fixed is None else (given, steps, results)
         self._dtypes = [x.value.dtype for x in given]
         held_steps, steps = _hoisted(steps, [given[i] for i in held])
         self._held, self._once = set(held), len(held_steps)

@@ -1,9 +1,12 @@
-"""The values that a graph takes at an example point."""
+"""The values that a graph takes at an example point, and the steps between them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
+CALL_SECONDS = 6e-6  # nominal, of one NumPy call
 
 
 class VariableShape(Exception):
@@ -29,6 +32,17 @@ class Traced:
     def example(self) -> Any:
         """The value as a batch of one."""
         return np.asarray(self.value)[None] if self.is_array else self.value
+
+
+@dataclass(frozen=True)
+class Step:
+    kernel: Callable[..., Any]
+    inputs: list[Traced]
+    outputs: list[Traced]
+    nanoseconds: float  # for each point
+    compiled: float  # the same, if the graph were compiled
+    overhead: float = CALL_SECONDS  # for each call
+    op: Any = None  # PyTensor's, unless it is a loop or is random
 
 
 def full_batch(x: Any, size: int) -> Any:

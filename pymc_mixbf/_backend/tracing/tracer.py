@@ -1,7 +1,7 @@
 """Turn a graph into a list of NumPy calls by running it once."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,13 +28,13 @@ from pymc_mixbf._backend.tracing.elementwise import (
 )
 from pymc_mixbf._backend.tracing.rules import batched_kernel
 from pymc_mixbf._backend.tracing.scan import BatchedScan
-from pymc_mixbf._backend.tracing.traced import Traced, VariableShape
+from pymc_mixbf._backend.tracing.traced import Step, Traced, VariableShape
+from pymc_mixbf._backend.tracing.unrolled_scan import quickest
 from pymc_mixbf._cores.locks import PERFORM_LOCK
 from pymc_mixbf._workers import checkpoint
 
 _IDENTITIES = {"SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp"}
 # Nominal costs, as measured on small models. Only their rough size matters.
-_CALL_SECONDS = 6e-6  # of one NumPy call
 _ARRAY_NANOSECONDS = 15.0  # of making one array in compiled code
 _ROW_NANOSECONDS = 20_000.0  # of PyTensor's own Python implementation, at one point
 GRAPH_NANOSECONDS = 500_000.0  # of a loop or a whole graph that PyTensor runs, at one point
@@ -47,16 +47,6 @@ class Source:
 
     rng: np.random.Generator
     size: int
-
-
-@dataclass(frozen=True)
-class Step:
-    kernel: Kernel
-    inputs: list[Traced]
-    outputs: list[Traced]
-    nanoseconds: float  # for each point
-    compiled: float  # the same, if the graph were compiled
-    overhead: float = _CALL_SECONDS  # for each call
 
 
 def _is_a(op: Any, names: set[str]) -> bool:
@@ -169,7 +159,8 @@ class Tracer:
         key = op, *inputs
         if key not in self._seen:
             rule = self._elementwise if isinstance(op, Elemwise) else self._general
-            self._seen[key] = rule(node, inputs)
+            count, self._seen[key] = len(self.steps), rule(node, inputs)
+            self.steps[count:] = [replace(step, op=op) for step in self.steps[count:]]
         return self._seen[key]
 
     def _record(
@@ -199,7 +190,7 @@ class Tracer:
                 return [chosen]
         is_power = name == "Pow" and inputs[1].fixed and inputs[1].value.size == 1
         if is_power and (exponent := inputs[1].value.item()) in POWERS:
-            function, cost, inputs = POWERS[exponent], 0.3 * abs(exponent), inputs[:1]
+            function, cost = POWERS[exponent], 0.3 * abs(exponent)
         if len(node.outputs) > 1:
             return self._several_outputs(node, inputs, function, cost)
         if varying and broadcasts_over_short_rows([x.shape for x in inputs]):
@@ -276,7 +267,7 @@ class Tracer:
 
     def _scan(self, node: Apply, inputs: list[Traced]) -> list[Traced]:
         try:
-            loop = BatchedScan(node.op, inputs, self._function)
+            loop = quickest(BatchedScan(node.op, inputs, self._function), inputs)
         except VariableShape:
             return self._looped(node, inputs)
         results = loop(*(x.example for x in inputs))
@@ -299,7 +290,7 @@ class Tracer:
         padding = [[1] * (len(shape) - len(stack)) for stack in stacks]
         # Samplers such as Dirichlet's loop in Python, unless all draws have one set of parameters.
         common = all(p.fixed for p in parameters) and not any(stacks)
-        sampler = _categorical if type(op) is CategoricalRV else op.rng_fn
+        sampler: Kernel = _categorical if type(op) is CategoricalRV else op.rng_fn
 
         def kernel(source: Source, *values: Any) -> Any:
             padded = [

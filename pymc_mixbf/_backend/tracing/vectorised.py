@@ -65,7 +65,7 @@ def _power_of_two(rounded: float) -> float:
 
 
 @_inline
-def _exp(x: float) -> float:
+def inline_exp(x: float) -> float:
     x = -750.0 if x < -750.0 else x
     x = 710.0 if x > 710.0 else x
     k = (x * (1 / math.log(2)) + _ROUNDER) - _ROUNDER
@@ -88,7 +88,7 @@ def inline_log(x: float) -> float:
 
 
 @_inline
-def _log1p(x: float) -> float:
+def inline_log1p(x: float) -> float:
     u = 1 + x
     return inline_log(u) + ((x - (u - 1)) / u if (u > 0) & (u < np.inf) else 0.0)
 
@@ -96,7 +96,7 @@ def _log1p(x: float) -> float:
 @kernel
 def exp(x: FloatArray, out: FloatArray) -> None:
     for i in range(len(x)):
-        out[i] = _exp(x[i])
+        out[i] = inline_exp(x[i])
 
 
 @kernel
@@ -108,13 +108,13 @@ def log(x: FloatArray, out: FloatArray) -> None:
 @kernel
 def log1p(x: FloatArray, out: FloatArray) -> None:
     for i in range(len(x)):
-        out[i] = _log1p(x[i])
+        out[i] = inline_log1p(x[i])
 
 
 @kernel
 def log1mexp(x: FloatArray, out: FloatArray) -> None:
     for i in range(len(x)):
-        out[i] = _exp(x[i])
+        out[i] = inline_exp(x[i])
     for i in range(len(x)):
         is_near = x[i] > -math.log(2) / 2
         u = -x[i] * _series(_EXPM1_SERIES, x[i]) if is_near else 1 - out[i]
@@ -124,13 +124,13 @@ def log1mexp(x: FloatArray, out: FloatArray) -> None:
 @kernel
 def sigmoid(x: FloatArray, out: FloatArray) -> None:
     for i in range(len(x)):
-        out[i] = 1 / (1 + _exp(-x[i]))
+        out[i] = 1 / (1 + inline_exp(-x[i]))
 
 
 @kernel
 def softplus(x: FloatArray, out: FloatArray) -> None:
     for i in range(len(x)):
-        out[i] = _exp(-abs(x[i]))
+        out[i] = inline_exp(-abs(x[i]))
     for i in range(len(x)):
         s = out[i] / (2 + out[i])
         reduced = s if s < 0.17 else (out[i] - 1) / (out[i] + 3)  # the log of half as much
