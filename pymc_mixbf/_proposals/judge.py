@@ -184,7 +184,7 @@ class Trial:
         if known.chains is not None:
             excess = chain_excess(self.sample, known.chains, rng)
             beyond = np.median(excess, axis=0) > BEYOND_REACH
-            unreached = self._matter(beyond, np.median(known.chains.logp, axis=0))
+            unreached = self._matter(beyond, known.chains)
             ratios = np.exp(np.minimum(excess[:, ~beyond], BEYOND_REACH))
             seen = ratios.mean() - 2 * ratios.std() / np.sqrt(ratios.size) if ratios.size else 0.0
         elif known.searched:
@@ -200,16 +200,21 @@ class Trial:
         self._judged = state, (seen, unreached)
         return seen, unreached
 
-    def _matter(self, beyond: BoolArray, logp: FloatArray) -> bool:
-        """Whether the chains that are `beyond` reach, at these log densities, are in the posterior.
+    def _matter(self, beyond: BoolArray, chains: PilotChains) -> bool:
+        """Whether the chains that are `beyond` reach are in the posterior.
 
         A few that lag far below are merely stuck. In many dimensions all may be still on their way,
         and that may be from above, out of the neck of a funnel.
         """
         if not beyond.any():
             return False
-        usual = self._known.target.logp(self.sample.resampled(32, self._known.rng))
+        rng, logp = self._known.rng, np.median(chains.logp, axis=0)
+        usual = self._known.target.logp(self.sample.resampled(32, rng))
         high = logp > np.quantile(usual, 0.1) - _LEEWAY
         if self._known.target.dimension > _SLOW_DIMENSIONS:
-            return bool((beyond & high & (logp < np.quantile(usual, 0.9) + _LEEWAY)).any())
+            x = chains.x[-1, beyond & high & (logp < np.quantile(usual, 0.9) + _LEEWAY)]
+            if not len(x):
+                return False
+            settled = self.sample.proposal.settled(x, rng)
+            return settled is x or bool(self.sample.excess(settled, rng).max() > BEYOND_REACH)
         return bool((beyond & high).any() or beyond.mean() > 0.4)

@@ -44,6 +44,10 @@ class Proposal(ABC):
     def log_ratio_at(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         """The log ratios that posterior draws would have had, had they been proposed."""
 
+    def settled(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """The points after any Markov moves that it knows to mix better than the pilot's."""
+        return x
+
     @property
     def reversible(self) -> "Proposal":
         """The proposal whose ratios `log_ratio_at` gives."""

@@ -23,6 +23,7 @@ _PAIRS = 8  # antithetic ones at each anchor, by which an integrator is judged
 _LARGEST_BLOCK, _MOST_NODES = 6, 1024  # beyond these, a lattice is no better than random points
 EXACT_VARIANCE = 1e-6  # what differences leave of a normal density
 _LONG_CHAIN, _ANNEALED_FROM = 2.0, 1.5  # variances of one joint ratio, below which that is cheaper
+_SETTLING_MOVES = 8  # each that is accepted nearly forgets where it began
 _GRID_NODES = 8, 12, 16, 24, 32
 _GRID_VARIANCE = 0.6  # below which a finer grid costs more than it gains
 _MOST_REFINED = 10.0  # variance for each inner coordinate: with more, no finer rule would serve
@@ -71,6 +72,10 @@ class Approximated:
 
     def estimate_at(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         return self.integrator.estimate_at(self.laplace.at(x[:, self.outer]), x, rng)
+
+    def settled(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
+        mover = Annealed(self.laplace.solver, _SETTLING_MOVES)
+        return mover.moved(self.laplace.at(x[:, self.outer]), x, rng)
 
 
 def _judged(

@@ -183,6 +183,13 @@ class Annealed(Integrator):
         w = self.solver.standardise(normals, x[:, None])
         return self._travel(normals, w, np.arange(self.steps - 1, 0, -1) / self.steps, rng)[1][:, 0]
 
+    def moved(self, normals: Normals, x: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """The rows `x`, after `steps` moves that leave the target itself invariant."""
+        w = self.solver.standardise(normals, x[:, None])
+        return self.solver.place(normals, self._travel(normals, w, np.ones(self.steps), rng)[0])[
+            :, 0
+        ]
+
     def _log_ratio(self, normals: Normals, w: FloatArray) -> tuple[FloatArray, FloatArray]:
         x = self.solver.place(normals, w)
         logp, gradient = self.solver.target.logp_and_gradient(x.reshape(-1, x.shape[2]))

@@ -52,6 +52,9 @@ class Inner(Protocol):
     def estimate_at(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         """The log estimate, given that it ends at `x`."""
 
+    def settled(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """See `Proposal.settled`."""
+
 
 def _chunks(inner: Inner, count: int, estimates: int) -> Pieces:
     most_rows = _CHUNK_ELEMENTS // inner.elements(estimates)
@@ -118,6 +121,9 @@ class ConditionalProposal(Proposal):
         )
         log_ratio = finite_or_impossible(log_estimate - log_density[:, None])
         return x.reshape(-1, x.shape[2]), log_ratio.ravel()
+
+    def settled(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
+        return self.inner.settled(x, rng)
 
     def log_ratio_at(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         if not len(x):

@@ -116,6 +116,9 @@ class ByBlock:
         np.put_along_axis(shift, through, own, axis=1)
         return sum_blocks(*self.weighed(x[:, self.outer], shift, rng)[1:], rng)[1]
 
+    def settled(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
+        return x
+
     def learned(self, s: FloatArray, rng: np.random.Generator) -> "ByBlock":
         """With the logistic densities fitted to each block's posterior at these outer points."""
 

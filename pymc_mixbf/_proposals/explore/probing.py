@@ -52,7 +52,7 @@ class Probing:
     def of(cls, solver: Solver, known: Normals, rng: np.random.Generator) -> Self:
         head, cross, band = _hessians(known)
         (count, h), t = head.shape[:2], band.shape[1]
-        probes = rng.choice([-1.0, 1.0], (cls.count(solver, count) + 1, h + t))
+        probes = 2.0 * rng.integers(2, size=(cls.count(solver, count) + 1, h + t)) - 1
         sizes = known.log_det
         reference = known[[np.argmin(np.abs(sizes - np.median(sizes)))]]
         v = solver.offsets(reference, probes[None, :-1])
