@@ -36,6 +36,17 @@ def learning():
     pm.Potential("y", scan(step, [CHOICE, REWARD], [pt.zeros(3), None], *parameters)[1])
 
 
+def learners():
+    """The same for several people at once, some of whom choose one value twice."""
+    who, choices = np.array([0, 1, 2, 2]), np.random.default_rng(1).integers(2, size=(40, 4))
+
+    def step(choice, reward, value, rate):
+        return value[who, choice].inc(rate * (reward - value[who, choice])), value[0, choice[0]]
+
+    seen = scan(step, [choices, REWARD], [pt.zeros((3, 2)), None], pm.Beta("rate", 2, 4, shape=4))
+    pm.Normal("y", seen[1] + seen[0][:, 2, 1], observed=Y)
+
+
 def hidden_states():
     def step(t, before, move, mean):
         after = before @ move * pt.exp(pm.logp(pm.Normal.dist(mean, 1), pt.as_tensor(Y)[t]))
@@ -80,7 +91,7 @@ def both_ways(monkeypatch, make):
     return ours, make()
 
 
-@pytest.mark.parametrize("declare", [volatility, learning, hidden_states, lags, checked])
+@pytest.mark.parametrize("declare", [volatility, learning, learners, hidden_states, lags, checked])
 def test_density_and_gradient(declare, monkeypatch):
     with pm.Model() as model:
         declare()

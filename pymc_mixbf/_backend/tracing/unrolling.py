@@ -5,6 +5,7 @@ array is stood for by the places of the instructions that give its elements. All
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 
@@ -12,9 +13,10 @@ import numpy as np
 
 from pymc_mixbf._backend.tracing.machine import Code, Instruction, Machine
 from pymc_mixbf._backend.tracing.traced import Step, Traced
-from pymc_mixbf._records import IntArray
+from pymc_mixbf._records import FloatArray, IntArray
 
 _MOST_INSTRUCTIONS, _MOST_ELEMENTS = 20_000, 512  # with more, NumPy's calls are long enough
+_MOST_PROBED = 5_000_000  # coefficients of one linear step: a tenth of a second
 _MOST_CHOICES = 12  # for an index that varies; each takes its own instructions
 _POWERS = {-3, -2, -1, 1, 2, 3, 4}  # that are quicker as products
 _UNIT = 2.0**200  # of a probe: any constant that is added to it is lost, so slopes are exact
@@ -53,6 +55,10 @@ class Listing:
             self._instructions.append(instruction)
         return self._places[instruction]
 
+    def _is_always_true(self, place: int) -> bool:
+        code, _, where, is_invariant = self._instructions[place]
+        return code == Code.CONSTANT and is_invariant and self._constants[where[0]] != 0
+
     def constant(self, values: Any) -> IntArray:
         def one(value: float) -> int:
             number = self._numbers.setdefault(float(value).hex(), len(self._constants))
@@ -62,12 +68,17 @@ class Listing:
         return _each(one, values)
 
     def series(self, values: Any) -> IntArray:
-        """Data that have a row for each step."""
-        size = values[0].size
-        first = len(self._constants) + np.arange(size).reshape(values.shape[1:])
-        places = _each(lambda at: self._added(Instruction(Code.CONSTANT, (), (at, size))), first)
-        self._constants += values.astype(float).ravel().tolist()
-        return places
+        """Data that have a row for each step. An element that never changes is a constant."""
+        columns = values.reshape(len(values), values[0].size).T.astype(float)
+
+        def one(i: int) -> int:
+            if (columns[i] == columns[i, 0]).all():
+                return int(self.constant(columns[i, 0]))
+            self._constants += columns[i].tolist()
+            first = len(self._constants) - len(values)
+            return self._added(Instruction(Code.CONSTANT, (), (first, 1)))
+
+        return _each(one, np.arange(len(columns)).reshape(values.shape[1:]))
 
     def load(self, cells: IntArray, stride: int, is_invariant: bool = False) -> IntArray:
         return _each(
@@ -83,7 +94,7 @@ class Listing:
             neutral = {Code.ADD: int(self.zero), Code.MUL: int(self.one)}.get(code)
             if neutral is not None and neutral in own:
                 return own[1] if own[0] == neutral else own[0]
-            if code == Code.SWITCH and own[1] == own[2]:
+            if code == Code.SWITCH and (own[1] == own[2] or self._is_always_true(own[0])):
                 return own[1]
             is_invariant = all(self._instructions[x].is_invariant for x in own)
             return self._added(Instruction(code, own, (), is_invariant))
@@ -194,9 +205,11 @@ def unrolled(
             raise NotScalar
         names = {kind.__name__ for kind in type(getattr(step.op, "core_op", step.op)).__mro__}
         if names & _LINEAR or getattr(step.op, "mode", None) == "add":
-            first_index = max(_INDEXING.get(name, 0) for name in names) or len(step.inputs)
-            varying = {x: listed(x) for x in step.inputs if not x.fixed}
-            outputs = _selected(f, step, varying, [x.example for x in step.inputs], first_index)
+            count = min(_INDEXING.get(name, len(step.inputs)) for name in names)
+            inputs = enumerate(step.inputs)
+            varying = {i: listed(x) for i, x in inputs if not (x.fixed or x in series)}
+            values = [series.get(x, x.example) for x in step.inputs]
+            outputs = _Linear(f, step, count, varying).selected(values, count)
         else:
             outputs = [_nonlinear(f, step, names, [*map(listed, step.inputs)])]
         for y, result in zip(step.outputs, outputs, strict=True):
@@ -249,49 +262,61 @@ def _scalar_rule(step: Step) -> Callable[..., IntArray]:
     return _SCALAR[name]
 
 
-def _selected(
-    f: Listing, step: Step, known: dict[Traced, IntArray], values: list[Any], start: int
-) -> list[IntArray]:
-    """The outputs of a linear step, for each value of any index from `start` on that varies."""
-    i = next((i for i in range(start, len(values)) if not step.inputs[i].fixed), None)
-    if i is None:
-        return _linear(f, step, known, values)
-    length = max(step.inputs[0].shape)
-    if values[i].size > 1 or length > _MOST_CHOICES:
-        raise NotScalar
-    index = known[step.inputs[i]].reshape(())
-    results: list[IntArray] = []
-    for value in range(-length, length):  # beyond them it is clipped
-        own = [*values[:i], np.full_like(values[i], value), *values[i + 1 :]]
-        new, reached = _selected(f, step, known, own, i + 1), f(Code.LE, f.constant(value), index)
-        results = [f(Code.SWITCH, reached, *pair) for pair in zip(new, results or new, strict=True)]
-    return results
+@dataclass(frozen=True)
+class _Linear:
+    """A step that is linear in its first `count` inputs. Any others are indices."""
 
+    f: Listing
+    step: Step
+    count: int
+    known: dict[int, IntArray]  # by their place among the inputs, those that vary with the point
 
-def _linear(
-    f: Listing, step: Step, known: dict[Traced, IntArray], values: list[Any]
-) -> list[IntArray]:
-    """From the step's own kernel at zero, and at a unit vector for each element of its inputs."""
-    count = min(_INDEXING.get(kind.__name__, len(values)) for kind in type(step.op).__mro__)
-    varying = [i for i, x in enumerate(step.inputs[:count]) if not x.fixed]
-    sources = np.concatenate([np.zeros(0, int), *(known[step.inputs[i]].ravel() for i in varying)])
-    if len(sources) > 2 * _MOST_ELEMENTS:
-        raise NotScalar
-    if sum(y.value.size for y in step.outputs) > _MOST_ELEMENTS:
-        raise NotScalar
-    probes, start, values = _UNIT * np.eye(len(sources) + 1)[:, 1:], 0, values.copy()
-    for i in varying:
-        end = start + step.inputs[i].value.size
-        values[i], start = probes[:, start:end].reshape(len(probes), *step.inputs[i].shape), end
-    outputs, results = step.kernel(*values), []
-    for output in outputs if len(step.outputs) > 1 else [outputs]:
-        if varying and output.dtype != float:
+    def selected(self, values: list[Any], start: int) -> list[IntArray]:
+        """Its outputs, with a case for each value of any index from `start` on that is `known`."""
+        f, i = self.f, min((i for i in self.known if i >= start), default=None)
+        if i is None:
+            return self._outputs(values)
+        length, results = max(self.step.inputs[0].shape), list[IntArray]()
+        if values[i].size > 1 or length > _MOST_CHOICES:
             raise NotScalar
-        level, *moved = output.reshape(len(output), -1)
-        result = f.constant(level)
-        for source, row in zip(sources, moved, strict=True):
-            where = np.flatnonzero(row != level)
-            terms = f(Code.MUL, f.constant((row - level)[where] / _UNIT), source)
+        for value in range(-length, length):  # beyond them it is clipped
+            own = [*values[:i], np.full_like(values[i], value), *values[i + 1 :]]
+            new, reached = self.selected(own, i + 1), f(Code.LE, f.constant(value), self.known[i])
+            pairs = zip(new, results or new, strict=True)
+            results = [f(Code.SWITCH, reached.ravel(), *pair) for pair in pairs]
+        return results
+
+    def _outputs(self, values: list[Any]) -> list[IntArray]:
+        """From its own kernel at zero, and at a unit vector for each element that varies.
+
+        Indices that are data have a row for each step, and then the coefficients do too.
+        """
+        f, varying = self.f, {i: x for i, x in self.known.items() if i < self.count}
+        sources = [source for x in varying.values() for source in x.ravel()]
+        sizes, steps = [y.value.size for y in self.step.outputs], max(map(len, values))
+        if steps * (len(sources) + 1) * max(len(sources), *sizes) > _MOST_PROBED:
+            raise NotScalar
+        probes, start, units = _UNIT * np.eye(len(sources) + 1)[:, 1:], 0, {}
+        for i, x in varying.items():
+            units[i] = probes[:, start : start + x.size].reshape(len(probes), *x.shape)
+            start += x.size
+
+        def probed(t: int) -> FloatArray:
+            outputs = self.step.kernel(
+                *(units.get(i, x[[t % len(x)]]) for i, x in enumerate(values))
+            )
+            outputs = outputs if len(sizes) > 1 else [outputs]
+            if varying and any(y.dtype != float for y in outputs):
+                raise NotScalar
+            return np.hstack([y.reshape(len(probes), -1) for y in outputs])
+
+        level, *moved = np.array([probed(t) for t in range(steps)], float).swapaxes(0, 1)
+        result = f.series(level)
+        for source, output in zip(sources, moved, strict=True):
+            slope = np.where(output == level, 0, output - level) / _UNIT
+            where = np.flatnonzero(slope.any(axis=0))
+            factor = f.series(slope[:, where])
+            terms = source if np.isin(slope, [0, 1]).all() else f(Code.MUL, factor, source)
+            terms = f(Code.SWITCH, factor, terms, f.zero)  # since it may be infinite where unused
             result[where] = f(Code.ADD, result[where], terms)
-        results.append(result)
-    return results
+        return np.split(result, np.cumsum(sizes)[:-1])
