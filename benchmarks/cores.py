@@ -2,9 +2,10 @@
 
     python -m benchmarks.cores [--data FOLDER] [--only garch ...] [--seeds 2]
 
-Run it on a quiet machine. A first run fills the compile caches. Then each seed is run on two cores
-and on one, and the seconds are averaged over the seeds. "Busy" is the CPU time of all the processes
-over the clock's, on two cores: unlike the gain, it does not follow the machine's changing speed.
+Run it on a quiet machine. A first run fills the compile caches, and a pair is left out if that takes
+under 10 s. Then each seed is run on two cores and on one, and the seconds are averaged over the
+seeds. "Busy" is the CPU time of all the processes over the clock's, on two cores: unlike the gain,
+it does not follow the machine's changing speed.
 """
 
 import argparse
@@ -16,21 +17,10 @@ import warnings
 import numpy as np
 
 import pymc_mixbf as mbf
-from benchmarks import corpus
-from benchmarks.corpus import costly
+from benchmarks.corpus import ALL
 from benchmarks.corpus.tables import OTHER_FOLDER
 
-CASES = corpus.CASES | costly.CASES
-SLOW = [
-    "verbagg_glmm",
-    "zero_counts",
-    "lotka_volterra",
-    "normal_mixture",
-    "large_glm",
-    "hidden_markov",
-    "garch",
-    *costly.CASES,
-]
+LONG_SECONDS = 10.0
 
 
 def clocks() -> np.ndarray:
@@ -39,7 +29,7 @@ def clocks() -> np.ndarray:
 
 
 def seconds(name: str, seed: int, cores: int) -> np.ndarray:
-    (models, data), started = CASES[name](), clocks()
+    (models, data), started = ALL[name](), clocks()
     mbf.compare(models, data, random_seed=seed, cores=cores, progressbar=False)
     return clocks() - started
 
@@ -47,14 +37,15 @@ def seconds(name: str, seed: int, cores: int) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", default="")
-    parser.add_argument("--only", nargs="*", choices=CASES, default=SLOW)
+    parser.add_argument("--only", nargs="*", choices=ALL, default=list(ALL))
     parser.add_argument("--seeds", type=int, default=2)
     args = parser.parse_args()
     os.environ[OTHER_FOLDER] = args.data
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     for name in args.only:
-        seconds(name, 1, 2)
+        if seconds(name, 1, 1)[0] < LONG_SECONDS:
+            continue
         runs = [[seconds(name, seed, c) for c in (2, 1)] for seed in range(1, args.seeds + 1)]
         (two, cpu), (one, _) = np.mean(runs, axis=0)
         print(

@@ -1,6 +1,7 @@
 """Time on real models, against nutpie with a Warp-III bridge, in CPU seconds on one core.
 
-    python -m benchmarks.real_models [--data FOLDER] [--only garch ...] [--sides ours peer nuts]
+    python -m benchmarks.real_models [--data FOLDER] [--only garch ... | --simulated]
+                                     [--sides ours peer nuts]
 
 Each side runs each pair in a process of its own. Ours runs twice: with empty compile caches, and
 again with another seed. The peer compiles once before it is timed, and is stopped at a limit. Runs
@@ -25,7 +26,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.corpus import CASES
+from benchmarks.corpus import ALL, CASES, SIMULATED
 from benchmarks.corpus.tables import OTHER_FOLDER
 
 RESULTS = Path(__file__).parent / "results"
@@ -37,7 +38,7 @@ def ours(name: str, path: Path) -> None:
 
     row = {}
     for seed, caches in [(1, "cold"), (2, "warm"), (2, "warm")]:
-        (models, data), started = CASES[name](), time.process_time()
+        (models, data), started = ALL[name](), time.process_time()
         result = mbf.compare(models, data, random_seed=seed, cores=1, progressbar=False)
         pair = list(models)[::-1]
         row[caches] = time.process_time() - started
@@ -52,7 +53,7 @@ def ours(name: str, path: Path) -> None:
 def nuts(name: str, path: Path) -> None:
     import pymc_mixbf as mbf
 
-    (models, data), started = CASES[name](), time.process_time()
+    (models, data), started = ALL[name](), time.process_time()
     result = mbf.compare(models, data, sampler="nuts", random_seed=3, cores=1, progressbar=False)
     pair = list(models)[::-1]
     row = {"nuts": time.process_time() - started, "nuts flagged": not result.reliable}
@@ -63,7 +64,7 @@ def nuts(name: str, path: Path) -> None:
 def peer(name: str, path: Path) -> None:
     from benchmarks.peers.methods import compile_for_warp3, warp3_of
 
-    models, data = CASES[name]()
+    models, data = ALL[name]()
     compile_for_warp3(None, models, data, 0, 1)
     path.write_text(json.dumps({"peer": PEER_SECONDS, "peer stopped": True}))
     signal.setitimer(signal.ITIMER_PROF, PEER_SECONDS)  # which ends the process
@@ -79,7 +80,8 @@ SIDES = {"ours": ours, "peer": peer, "nuts": nuts}
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", default="")
-    parser.add_argument("--only", nargs="*", choices=CASES, default=list(CASES))
+    parser.add_argument("--only", nargs="*", choices=ALL, default=list(CASES))
+    parser.add_argument("--simulated", action="store_const", dest="only", const=list(SIMULATED))
     parser.add_argument("--sides", nargs="*", choices=SIDES, default=["ours", "peer"])
     parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
     args = parser.parse_args()
