@@ -2,10 +2,10 @@
 
     python -m benchmarks.cores [--data FOLDER] [--only garch ...] [--seeds 2]
 
-Run it on a quiet machine. A first run fills the compile caches, and a pair is left out if that takes
-under 10 s. Then each seed is run on two cores and on one, and the seconds are averaged over the
-seeds. "Busy" is the CPU time of all the processes over the clock's, on two cores: unlike the gain,
-it does not follow the machine's changing speed.
+Run it on a quiet machine. A first run fills the compile caches, and a pair is left out if that
+takes under 10 s. Then each seed is run on two cores and on one, and the seconds are averaged over
+the seeds. "Busy" is the CPU time of all the processes over the clock's, on two cores: unlike the
+gain, it does not follow the machine's changing speed.
 """
 
 import argparse

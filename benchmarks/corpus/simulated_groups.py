@@ -1,4 +1,4 @@
-"""Simulated pairs with groups, maps, mixtures or shrinkage, written in other ways than the corpus."""
+"""Simulated pairs with groups, maps, mixtures or shrinkage."""
 
 import numpy as np
 import pymc as pm

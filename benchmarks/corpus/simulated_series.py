@@ -1,4 +1,4 @@
-"""Simulated series, smooths and loops, written in other ways than the corpus."""
+"""Simulated series, smooths and loops."""
 
 import numpy as np
 import pymc as pm

@@ -184,14 +184,10 @@ class Alignment:
             return known
         if (matrices := symmetries(target, known.starts[1:5])) is None:
             return known
-        known.search.run(0)
-        if not known.search.modes:
+        centre, spread = known.one_peak()
+        if (relabelled := Relabelled.around(target, matrices, centre, spread)) is None:
             return known
-        mode = known.search.modes[0].normal
-        relabelled = Relabelled.around(target, matrices, mode.centre, mode.shape.scale)
-        if relabelled is None:
-            return known
-        return Exploration(relabelled, mode.centre, relabelled.sorted(prior[:4096]), self._rng)
+        return Exploration(relabelled, centre, relabelled.sorted(prior[:4096]), self._rng)
 
     def _with_short_tails(self, first: AlignedModel) -> AlignedModel:
         """Fit again if the posterior has power-law tails, which no proposal here would cover."""

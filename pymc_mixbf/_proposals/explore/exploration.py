@@ -137,6 +137,15 @@ class Exploration:
             self.chains = self._run(starts, self._chain_count, shape, 1 + bool(discrete.any()))
         return self.chains
 
+    def one_peak(self) -> tuple[FloatArray, FloatArray]:
+        """The centre and spread of the best mode, or if no climb ends, of the best pilot chain."""
+        self.search.run(0)
+        if modes := self.search.modes:
+            return modes[0].normal.centre, modes[0].normal.shape.scale
+        chains = self.pilot()
+        x = chains.x[:, np.argmax(chains.logp.mean(axis=0))]
+        return x.mean(axis=0), np.maximum(x.std(axis=0), 1 / chains.gradient.std(axis=(0, 1)))
+
     def longer_pilot(self) -> PilotChains:
         short = self.pilot()
         strays = self._strays(4)

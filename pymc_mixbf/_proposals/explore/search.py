@@ -14,8 +14,7 @@ _NEGLIGIBLE = 18.0  # log mass below the largest mode's: under any MCSE
 _MOST_MODES = 256  # every point is weighed against each
 _MOST_STARTS = 4096
 _FIRST_SECONDS, _FIRST_STARTS = 0.15, 96  # nominal; a seventh of a small comparison
-# A climb that has not ended by then is mostly down a funnel, so a costly one is given up sooner.
-_MOST_PASSES, _MOST_COSTLY_PASSES = 40, 20
+_MOST_PASSES = 40
 _WAYPOINTS = np.array([0.0, 0.13, 0.31, 0.5, 0.62, 0.85, 1.0])  # uneven, to miss periodic peaks
 _VALLEY = 0.3  # a dip in the log density that makes two modes distinct
 _BENT = 4.0  # the fall in log density a standard deviation to either side, where a normal's is 0.5
@@ -133,8 +132,7 @@ class Search:
 
     def _climb(self, starts: FloatArray) -> None:
         scale = np.minimum(self._scale, 10.0)
-        passes = _MOST_COSTLY_PASSES if self.first_cost > 2 * _FIRST_SECONDS else _MOST_PASSES
-        normals, logp, converged = self._solver.climb(starts, scale, passes, tolerance=1e-4)
+        normals, logp, converged = self._solver.climb(starts, scale, _MOST_PASSES, tolerance=1e-4)
         log_mass = logp + normals.log_det + starts.shape[1] / 2 * np.log(2 * np.pi)
         left = converged & np.isfinite(log_mass)
 
