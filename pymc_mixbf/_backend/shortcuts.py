@@ -5,15 +5,16 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import node_rewriter
-from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 _RANGES = {"Sigmoid": (0.0, 1.0), "Exp": (0.0, np.inf), "Softplus": (0.0, np.inf)}
 
 
 def operands(variable: Variable, name: str) -> list[Variable]:
     """Those of the elementwise operation `name`, if that is what gives the variable."""
-    op = variable.owner and getattr(variable.owner.op, "scalar_op", None)
-    return variable.owner.inputs if type(op).__name__ == name else []
+    op = variable.owner and variable.owner.op
+    is_named = isinstance(op, Elemwise) and type(op.scalar_op).__name__ == name
+    return variable.owner.inputs if is_named else []
 
 
 def _number(variable: Variable) -> float:
@@ -42,7 +43,11 @@ def _either(condition: Variable, a: Variable, b: Variable) -> Variable | None:
         return None if inside is None else -inside
     if a.owner and b.owner and a.owner.op == b.owner.op and len(a.owner.inputs) == 1:
         (x,), (y,) = a.owner.inputs, b.owner.inputs
-        if hasattr(a.owner.op, "scalar_op") and x.dtype == y.dtype == "float64":
+        if (
+            isinstance(a.owner.op, Elemwise)
+            and a.owner.nout == 1
+            and x.dtype == y.dtype == "float64"
+        ):
             inside = _either(condition, x, y)
             return a.owner.op(pt.switch(condition, x, y) if inside is None else inside)
     return None

@@ -1,6 +1,7 @@
 """Default comparisons against exact answers: within 4 MCSE, and with a small MCSE."""
 
 from itertools import combinations
+from math import factorial
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import pymc_mixbf as mbf
 from pymc_mixbf._proposals import choose
 from pymc_mixbf._proposals.affine import Affine
 from pymc_mixbf._proposals.conditional.kind import Steadiest
+from pymc_mixbf._proposals.explore import search
 from tests.reference.catalogue import SETS, problem
 
 LIMITS = dict.fromkeys(SETS["reference"], 0.015) | {"pines": 0.002}
@@ -43,6 +45,18 @@ def test_default_comparison(name):
         assert result.log_marginal[a] == pytest.approx(exact, abs=4 * errors[a] + ROUNDING)
     assert WAYS.get(name, "") in " ".join(result.diagnostics["alignment"])
     assert np.isfinite(result.diagnostics["check_log_marginal"]).all()
+
+
+@pytest.mark.parametrize(("components", "climbs_end"), [(2, True), (3, False)])
+def test_one_labelling_is_kept(components, climbs_end, monkeypatch):
+    if not climbs_end:
+        monkeypatch.setattr(search, "_MOST_PASSES", 1)
+    models, _, truth = problem("switching_labels", components=components)
+    result = mbf.compare(models, random_seed=1, cores=1, progressbar=False)
+    error = result.mcse(*models)
+    assert error < 0.01
+    assert result.log_bf(*models) == pytest.approx(np.subtract(*truth.values()), abs=4 * error)
+    assert f"one of {factorial(components)} labellings" in result.diagnostics["alignment"].iloc[0]
 
 
 @pytest.mark.parametrize("on_a_grid", [False, True])

@@ -78,6 +78,17 @@ def guarded():
     pm.Poisson("y", pt.switch(rate > 4, 4.0, rate), observed=np.tile(COUNTS, 200))
 
 
+def branches():
+    coef, x = pm.Normal("coef", shape=6), np.outer(Y, COUNTS)
+    mean = pt.switch(GROUP > 0, (x * coef).sum(axis=1), (x.T * coef).sum(axis=1))
+    pm.Normal("y", pt.switch(Y > 0, pt.tanh(mean), pt.tanh(-2 * mean)), observed=Y)
+
+
+def whole_powers():
+    year = pm.Data("year", (2000 + COUNTS).astype("int32"))
+    pm.Normal("y", pm.Normal("coef") * year ** np.float64(3) / 8e9, observed=Y)
+
+
 def slices():
     z = pm.Normal("z", shape=(4, 3))
     z = z[::-1][1:, -2].inc(z[0] ** 3)[2, None, :2].set(pm.LogNormal("scale") ** -2)
@@ -99,6 +110,8 @@ def slices():
         recursion,
         binary,
         guarded,
+        branches,
+        whole_powers,
         slices,
     ],
 )

@@ -20,6 +20,9 @@ from pymc_mixbf._proposals.kind import Fitted, Kind
 from pymc_mixbf._proposals.maps.affine import AffineMap, Shape, fit_affine
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._proposals.proposal import Mapped, Sample
+from pymc_mixbf._records import CrossCheck
+from pymc_mixbf._run import plan
+from pymc_mixbf._stats.summary import RatioSummary
 from pymc_mixbf._targets.model import ModelTarget
 from pymc_mixbf._targets.sparsity import dependence
 from pymc_mixbf._targets.window import Window
@@ -288,3 +291,17 @@ def test_states_whose_values_are_all_summed_are_not_probed_one_by_one(states, mo
     assert len(calls) == 1
     cut = Window(window.low, window.high - (np.arange(300) == 7))
     np.testing.assert_array_equal(cut.widened(target, target.prior[:16]).high, window.high)
+
+
+@pytest.mark.parametrize(
+    ("ratio", "seconds", "more"), [(5, 1, 0), (100, 1, 256), (100, 3, 0)], ids=str
+)
+def test_a_short_run_goes_on_if_the_cross_check_lies_beyond_it(ratio, seconds, more):
+    summary = RatioSummary.of(np.log(np.random.default_rng(0).exponential(size=(32, 256))))
+    fit = SimpleNamespace(
+        name="model",
+        component=SimpleNamespace(cost=seconds / summary.count, group=2),
+        check=CrossCheck(0.0, 0.1, np.log(np.repeat([1, ratio], [58, 6]))),
+        is_hopeless=False,
+    )
+    assert plan.usual_sizes([(fit, summary, False)], plan.USUAL_DRAWS) == [more]

@@ -135,6 +135,12 @@ OPERATIONS = {
     ],
     "choice": lambda a, b: [pt.maximum(a, b), pt.minimum(a, b), a.clip(-1, 1), pt.where(a, b, 7.0)],
     "whole": lambda a, b: [pt.floor(a), a.astype(bool), pt.where(abs(a) < 9, a, 0).astype("int64")],
+    "tables": lambda a, b: [
+        pt.sign(a),
+        2.5 * pt.stack([a, np.nan]),
+        pt.as_tensor([1.0, np.nan])[(a > 0).astype("uint8")] + b,
+        pt.zeros(3, "int64")[1].inc((a > 0).astype("int64")) * b,
+    ],
     "arrays": lambda a, b: [
         (m := pt.stack([a, b, 2, a + b]).reshape((2, 2))).T[::-1].cumsum(axis=0),
         m.max(axis=0),

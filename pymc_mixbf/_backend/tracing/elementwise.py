@@ -45,11 +45,11 @@ def _switch(condition: Any, a: Any, b: Any) -> Any:
 
 # NumPy takes 20 times as long over these, when the exponent is an array.
 POWERS: dict[float, Kernel] = {
-    2: lambda x, _: np.square(x),
-    3: lambda x, _: x * x * x,
-    -1: lambda x, _: 1.0 / x,
-    -2: lambda x, _: 1.0 / np.square(x),
-    -3: lambda x, _: 1.0 / (x * x * x),
+    2: np.square,
+    3: lambda x: x * x * x,
+    -1: lambda x: 1.0 / x,
+    -2: lambda x: 1.0 / np.square(x),
+    -3: lambda x: 1.0 / (x * x * x),
 }
 _VARIADIC = {"Add": np.add, "Mul": np.multiply}
 # Operations for which PyTensor names no array function, or a slow one.

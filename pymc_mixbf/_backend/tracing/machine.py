@@ -82,7 +82,7 @@ class Machine:
 
     def run(self, memory: FloatArray, steps: int) -> None:
         """In place. `memory` has a row for each point."""
-        registers = np.zeros((self.table[:, 1].max() + 1, LANES))
+        registers = np.zeros((self.table[:, 1].max(initial=0) + 1, LANES))
         _run(self.table, self.once, self.constants, registers, memory, steps)
 
 

@@ -190,7 +190,8 @@ class Tracer:
                 return [chosen]
         is_power = name == "Pow" and inputs[1].fixed and inputs[1].value.size == 1
         if is_power and (exponent := inputs[1].value.item()) in POWERS:
-            function, cost = POWERS[exponent], 0.3 * abs(exponent)
+            function = lambda x, _: POWERS[exponent](x.astype(dtype, copy=False))  # noqa: E731
+            cost = 0.3 * abs(exponent)
         if len(node.outputs) > 1:
             return self._several_outputs(node, inputs, function, cost)
         if varying and broadcasts_over_short_rows([x.shape for x in inputs]):

@@ -72,7 +72,7 @@ class Listing:
         columns = values.reshape(len(values), values[0].size).T.astype(float)
 
         def one(i: int) -> int:
-            if (columns[i] == columns[i, 0]).all():
+            if (columns[i] == columns[i, 0]).all() or np.isnan(columns[i]).all():
                 return int(self.constant(columns[i, 0]))
             self._constants += columns[i].tolist()
             first = len(self._constants) - len(values)
@@ -131,6 +131,11 @@ def _softplus(f: Listing, x: IntArray) -> IntArray:
     return f(Code.ADD, f(Code.MAX, x, f.zero), rest)
 
 
+def _sign(f: Listing, x: IntArray) -> IntArray:
+    negative = f(Code.SWITCH, f(Code.LT, x, f.zero), f.constant(-1), x)
+    return f(Code.SWITCH, f(Code.LT, f.zero, x), f.one, negative)
+
+
 def _least(f: Listing, *xs: IntArray) -> IntArray:
     return f.negative(f.fold(Code.MAX, [*map(f.negative, xs)]))
 
@@ -169,7 +174,7 @@ _SCALAR: dict[str, Callable[..., IntArray]] = {
     "NEQ": lambda f, a, b: f.is_zero(f(Code.EQ, a, b)),
     "IsNan": lambda f, x: f.is_zero(f(Code.EQ, x, x)),
     "IsInf": lambda f, x: f(Code.EQ, f(Code.ABS, x), f.constant(np.inf)),
-    "Sign": lambda f, x: f(Code.SUB, f(Code.LT, f.zero, x), f(Code.LT, x, f.zero)),
+    "Sign": _sign,
     "Sigmoid": lambda f, x: f(Code.DIV, f.one, f(Code.ADD, f.one, f(Code.EXP, f.negative(x)))),
     "Softplus": _softplus,
     "Clip": lambda f, x, low, high: f(
@@ -256,7 +261,7 @@ def _scalar_rule(step: Step) -> Callable[..., IntArray]:
     if name == "Cast" and kind == "b":
         return lambda f, x: f.is_zero(f.is_zero(x))
     if name == "Cast" and kind != "f" and kinds == {"f"}:
-        return lambda f, x: f(Code.MUL, _SCALAR["Sign"](f, x), f(Code.FLOOR, f(Code.ABS, x)))
+        return lambda f, x: f(Code.MUL, _sign(f, x), f(Code.FLOOR, f(Code.ABS, x)))
     if name == "Pow" and last.fixed and last.value.size == 1 and last.value.item() in _POWERS:
         return partial(_power, int(last.value.item()))
     return _SCALAR[name]
@@ -280,7 +285,7 @@ class _Linear:
         if values[i].size > 1 or length > _MOST_CHOICES:
             raise NotScalar
         for value in range(-length, length):  # beyond them it is clipped
-            own = [*values[:i], np.full_like(values[i], value), *values[i + 1 :]]
+            own = [*values[:i], np.full(values[i].shape, value), *values[i + 1 :]]
             new, reached = self.selected(own, i + 1), f(Code.LE, f.constant(value), self.known[i])
             pairs = zip(new, results or new, strict=True)
             results = [f(Code.SWITCH, reached.ravel(), *pair) for pair in pairs]
@@ -296,6 +301,8 @@ class _Linear:
         sizes, steps = [y.value.size for y in self.step.outputs], max(map(len, values))
         if steps * (len(sources) + 1) * max(len(sources), *sizes) > _MOST_PROBED:
             raise NotScalar
+        if self.count < len(values):  # what is indexed must have room for the probes
+            values = [values[0].astype(float), *values[1:]]
         probes, start, units = _UNIT * np.eye(len(sources) + 1)[:, 1:], 0, {}
         for i, x in varying.items():
             units[i] = probes[:, start : start + x.size].reshape(len(probes), *x.shape)
