@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from pymc_mixbf._backend.tracing.indexing import is_strict
+from pymc_mixbf._backend.tracing.listing import Listing, NotScalar
 from pymc_mixbf._backend.tracing.machine import Machine
 from pymc_mixbf._backend.tracing.scan import BatchedScan
 from pymc_mixbf._backend.tracing.traced import CALL_SECONDS, Traced
-from pymc_mixbf._backend.tracing.unrolling import Listing, NotScalar, unrolled
+from pymc_mixbf._backend.tracing.unrolling import unrolled
 from pymc_mixbf._records import IntArray
 
 _LONG = 12  # steps; a shorter loop costs less in NumPy than loading the machine does

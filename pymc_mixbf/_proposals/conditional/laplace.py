@@ -1,7 +1,7 @@
 """Laplace's approximation of the inner coordinates, at any value of the outer ones.
 
-Each outer point gets its own, and nothing is interpolated, so the neck of a funnel is served as
-well as its mouth. It is a fixed function of the outer point, as exact importance ratios need.
+Each outer point gets its own, from the gradients there, so the neck of a funnel is served as well
+as its mouth. It is a fixed function of the outer point, as exact importance ratios need.
 """
 
 from dataclasses import dataclass, replace

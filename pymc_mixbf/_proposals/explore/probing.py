@@ -61,12 +61,14 @@ class Probing:
         products[..., solver.structure.head] = u @ head + v @ cross.mT
         products[..., solver.structure.tail] = u @ cross + banded.times(band, v)
         read = _standardised(solver, reference, products)
-        # Scaled alike, or the sharpest would hide the others.
+        matrices = np.hstack([part.reshape(count, -1) for part in (head, cross, band)])
+        # Scaled alike, or the sharpest would hide the others. One that overflows counts as zero.
         norms = np.linalg.norm(read, axis=1, keepdims=True)
-        left, values, right = np.linalg.svd(read / norms, full_matrices=False)
+        read, matrices = (np.nan_to_num(a / norms, posinf=0, neginf=0) for a in (read, matrices))
+        left, values, right = np.linalg.svd(read, full_matrices=False)
         kept = values > _NEGLIGIBLE * values[0]
-        matrices = np.hstack([part.reshape(count, -1) for part in (head, cross, band)]) / norms
-        return cls(solver, reference, probes, right[kept].T, (left / values).T[kept] @ matrices)
+        basis = (left[:, kept] / values[kept]).T @ matrices
+        return cls(solver, reference, probes, right[kept].T, basis)
 
     def solve(self, normals: Normals, tolerance: float) -> tuple[BoolArray, IntArray]:
         """Move `normals` to their modes. Returns which are sound there, and the passes of each."""
