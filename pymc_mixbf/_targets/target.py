@@ -95,6 +95,11 @@ class Target(ABC):
         return np.repeat(np.arange(len(self.variables)), [v.size for v in self.variables])
 
     @cached_property
+    def variable_sizes(self) -> IntArray:
+        """For each coordinate, the size of its variable."""
+        return np.bincount(self.variable_of)[self.variable_of]
+
+    @cached_property
     def dimension(self) -> int:
         return len(self.variable_of)
 

@@ -186,9 +186,8 @@ class Annealed(Integrator):
     def moved(self, normals: Normals, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         """The rows `x`, after `steps` moves that leave the target itself invariant."""
         w = self.solver.standardise(normals, x[:, None])
-        return self.solver.place(normals, self._travel(normals, w, np.ones(self.steps), rng)[0])[
-            :, 0
-        ]
+        w, _ = self._travel(normals, w, np.ones(self.steps), rng)
+        return self.solver.place(normals, w)[:, 0]
 
     def _log_ratio(self, normals: Normals, w: FloatArray) -> tuple[FloatArray, FloatArray]:
         x = self.solver.place(normals, w)

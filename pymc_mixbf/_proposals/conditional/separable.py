@@ -141,7 +141,7 @@ class ByBlock:
 def _partition(known: Exploration) -> tuple[BoolArray, IntArray] | None:
     """The awkward coordinates and each coordinate's block, if the largest variables form blocks."""
     target, (pattern, dense) = known.target, known.pattern
-    sizes = np.bincount(target.variable_of)[target.variable_of]
+    sizes = target.variable_sizes
     local = sizes == sizes.max()
     if sizes.max() < _LEAST_BLOCKS or dense[local].any():
         return None

@@ -13,8 +13,8 @@ MOST_OUTER = 128  # an affine map cannot follow a skewed posterior in more
 _MOST_PROBED = 48
 _BASES = 4
 _NOTICEABLE = 0.01  # squared relative change of the Hessian, summed over its rows
-# In the same measure, from 40 models: one map served none whose scales had more than the first,
-# and no normal approximation did if the scales that it spanned had more than the second.
+# In the same measure. On the benchmark's models, one map was never the best where the scales had
+# more than the first, and no outer set was the best that left out more than the second.
 _FUNNEL, _HOPELESS = 2.0, 10.0
 
 
@@ -26,7 +26,7 @@ def conditional_scale(draws: States) -> FloatArray:
 
 def influence(target: Target, draws: States, rng: np.random.Generator) -> FloatArray:
     """For each coordinate, how much of the Hessian of the others changes along it."""
-    d, sizes = target.dimension, np.bincount(target.variable_of)[target.variable_of]
+    d, sizes = target.dimension, target.variable_sizes
     unit = np.where(sizes > SMALL_VARIABLE, d + target.variable_of, np.arange(d))
     units = list(dict.fromkeys(unit[np.lexsort((sizes, ~target.constrained))].tolist()))
     own = (unit == np.array(units[:_MOST_PROBED])[:, None])[:, None]
@@ -42,8 +42,7 @@ def influence(target: Target, draws: States, rng: np.random.Generator) -> FloatA
 
 
 def _of_scales(target: Target, influence: FloatArray) -> FloatArray:
-    sizes = np.bincount(target.variable_of)[target.variable_of]
-    return influence * (target.constrained & (sizes <= SMALL_VARIABLE))
+    return influence * (target.constrained & (target.variable_sizes <= SMALL_VARIABLE))
 
 
 def is_funnel(target: Target, influence: FloatArray) -> bool:
@@ -53,7 +52,7 @@ def is_funnel(target: Target, influence: FloatArray) -> bool:
 
 def outer_choices(target: Target, influence: FloatArray) -> Iterator[IntArray]:
     """Sets of outer coordinates, the smallest first."""
-    sizes = np.bincount(target.variable_of)[target.variable_of]
+    sizes = target.variable_sizes
     order = np.argsort(-influence, kind="stable")[: np.count_nonzero(influence)]
     small = order[sizes[order] <= SMALL_VARIABLE]
     scales, others = small[target.constrained[small]], small[~target.constrained[small]]
