@@ -2,6 +2,7 @@
 
 from tests.reference.awkward import AWKWARD
 from tests.reference.deceptive import DECEPTIVE
+from tests.reference.hard import HARD
 from tests.reference.hierarchical import HIERARCHICAL
 from tests.reference.problems import PROBLEMS, TRUTH
 from tests.reference.structured import STRUCTURED
@@ -12,6 +13,7 @@ SETS = {
     "awkward": list(AWKWARD),
     "structured": list(STRUCTURED),
     "deceptive": list(DECEPTIVE),
+    "hard": list(HARD),
 }
 
 
@@ -21,5 +23,5 @@ def problem(name, **size):
         return *PROBLEMS[name](), TRUTH[name]
     if name in HIERARCHICAL:
         return HIERARCHICAL[name]()
-    model, truth = (AWKWARD | STRUCTURED | DECEPTIVE)[name](**size)
+    model, truth = (AWKWARD | STRUCTURED | DECEPTIVE | HARD)[name](**size)
     return {name: model, "constant": lambda _: -1.0}, None, {name: truth, "constant": -1.0}

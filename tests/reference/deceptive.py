@@ -15,7 +15,7 @@ from scipy.special import gammaln, logsumexp
 from tests.reference.hierarchical import integrate
 
 
-def _in_a_box(log_likelihood, low, high, size, log_integral):
+def in_a_box(log_likelihood, low, high, size, log_integral):
     def model(_):
         return log_likelihood(pm.Uniform("x", low, high, shape=size))
 
@@ -40,7 +40,7 @@ def peak_on_a_hill(size, at):
     def log_likelihood(x):
         return pt.logaddexp(_normal(x, 0, 0.1).sum(), np.log(100) + _normal(x, at, 0.01).sum())
 
-    return _in_a_box(log_likelihood, -0.5, 0.5, size, np.log(100 + stats.chi2.cdf(25, 1) ** size))
+    return in_a_box(log_likelihood, -0.5, 0.5, size, np.log(100 + stats.chi2.cdf(25, 1) ** size))
 
 
 def _link(a, b):
@@ -69,7 +69,7 @@ def rosenbrock(size):
     kernel, mass = np.exp(_link(grid[:, None], grid)), weight
     for _ in range(size - 1):
         mass = mass @ kernel * weight
-    return _in_a_box(lambda x: _link(x[:-1], x[1:]).sum(), -5, 5, size, np.log(mass.sum()))
+    return in_a_box(lambda x: _link(x[:-1], x[1:]).sum(), -5, 5, size, np.log(mass.sum()))
 
 
 def eggbox():
@@ -79,7 +79,7 @@ def eggbox():
     side = np.linspace(0, 10 * np.pi, 1501)
     weight = np.where(np.isin(side, side[[0, -1]]), 0.5, 1) * side[1]
     exact = logsumexp(height(side[:, None], side, np.cos), b=np.outer(weight, weight))
-    return _in_a_box(lambda x: height(x[0], x[1], pt.cos), 0, 10 * np.pi, 2, exact)
+    return in_a_box(lambda x: height(x[0], x[1], pt.cos), 0, 10 * np.pi, 2, exact)
 
 
 def shells(size):
@@ -89,7 +89,7 @@ def shells(size):
         return pt.logsumexp(_normal(pt.sqrt(((x - centres) ** 2).sum(axis=1)), 2, 0.1))
 
     one = _radial(stats.norm(2, 0.1).logpdf, size, 3)
-    return _in_a_box(log_likelihood, -6, 6, size, np.log(2) + one)
+    return in_a_box(log_likelihood, -6, 6, size, np.log(2) + one)
 
 
 def log_gamma(size):
@@ -109,7 +109,7 @@ def log_gamma(size):
         [[np.diff(f.cdf([0, 1], at, scale))[0] for f in families] for at in (1 / 3, 2 / 3)]
     )
     exact = np.log(inside[:, :2].mean(axis=0)).sum() + np.log(inside[1, 2:]).sum()
-    return _in_a_box(log_likelihood, 0, 1, size, exact)
+    return in_a_box(log_likelihood, 0, 1, size, exact)
 
 
 def neals_funnel(size=10):
@@ -133,14 +133,14 @@ def plateau(size):
         return -0.5 * (maximum(r - 2, 0) / 0.1) ** 2
 
     exact = _radial(partial(rim, maximum=np.maximum), size, 3)
-    return _in_a_box(lambda x: rim(pt.sqrt((x**2).sum()), pt.maximum), -5, 5, size, exact)
+    return in_a_box(lambda x: rim(pt.sqrt((x**2).sum()), pt.maximum), -5, 5, size, exact)
 
 
 def terraces(size=3):
     """Nested cubes, on each of which the likelihood is flat."""
     edges = np.arange(11) / 10
     exact = logsumexp(-2.0 * np.arange(10), b=np.diff((2 * edges) ** size))
-    return _in_a_box(lambda x: -2 * pt.floor(10 * pt.abs(x).max()), -1, 1, size, exact)
+    return in_a_box(lambda x: -2 * pt.floor(10 * pt.abs(x).max()), -1, 1, size, exact)
 
 
 def ring(size, width=0.02):
