@@ -167,7 +167,9 @@ def main() -> None:
     parser.add_argument("--fresh", action="store_true", help="discard the earlier runs")
     args = parser.parse_args()
 
-    label = args.label or args.release or (f"without-{args.without}" if args.without else "checkout")
+    label = (
+        args.label or args.release or (f"without-{args.without}" if args.without else "checkout")
+    )
     RESULTS.mkdir(exist_ok=True)
     if args.fresh:
         (RESULTS / f"problems-{label}.jsonl").unlink(missing_ok=True)

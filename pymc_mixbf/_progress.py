@@ -100,16 +100,6 @@ def _show(display: Progress, task: TaskID, subject: str, name: str, is_new: bool
         display.console.print(f"{subject}: {name}", markup=False, highlight=False, emoji=False)
 
 
-@contextmanager
-def relaying(send: Callable[[tuple[str, bool]], None]) -> Iterator[None]:
-    """For a worker process: its parent is sent the arguments of each call of `stage`."""
-    token = _row.set(_Row(lambda *arguments: send(arguments)))
-    try:
-        yield
-    finally:
-        _row.reset(token)
-
-
 def stage(name: str, is_new: bool = True) -> None:
     """Say what the present activity has moved on to, or gone back to."""
     if (row := _row.get()) is not None:

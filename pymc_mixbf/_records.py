@@ -141,8 +141,6 @@ class Candidate:
     prior: Callable[[], pm.Model] | None = None
     prior_is_plain: bool = False  # whether it needed no correction, so that it can be simulated
     given: GivenDraws | None = None
-    # Whether another process may evaluate it. A black box may hold a connection or keep a record.
-    is_plain_graph: bool = False
 
 
 @runtime_checkable

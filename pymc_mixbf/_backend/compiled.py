@@ -84,7 +84,7 @@ class Compiled:
     def __init__(
         self, layout: Layout, outputs: Sequence[Variable], sizes: Sequence[int], cost: float
     ) -> None:
-        self._arguments, self.cost = (layout, outputs, sizes, cost), cost
+        self.cost = cost
         self._cuts, self._width = np.cumsum(sizes)[:-1], sum(sizes)
         x = pt.dvector("x", shape=layout.start.shape)
         with repeatable_numba(), no_compiler(), warnings.catch_warnings(record=True) as caught:
@@ -99,9 +99,6 @@ class Compiled:
             self.address = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
         self.is_native = not any("object mode" in str(w.message) for w in caught)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Recompiled, self._arguments
-
     def __call__(self, x: FloatArray) -> list[FloatArray]:
         x, out = np.array(x, dtype=float, order="C"), np.empty((len(x), self._width))
         each = 1 + int(_PIECE_SECONDS / self.cost)
@@ -112,18 +109,3 @@ class Compiled:
 
         spread(fill, range(0, len(x), each))
         return np.split(out, self._cuts, axis=1)
-
-
-class _Recompiled(Compiled):
-    """A copy from another process. Machine code does not travel, so it is made on first use."""
-
-    def __init__(self, *arguments: Any) -> None:
-        self._arguments, self.cost = arguments, arguments[-1]
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("_width", "_cuts", "at_point", "address", "is_native"):
-            raise AttributeError(name)
-        with GRAPH_LOCK:
-            if name not in vars(self):
-                vars(self).update(vars(Compiled(*self._arguments)))
-        return vars(self)[name]

@@ -15,7 +15,6 @@ from pymc_mixbf._backend.operations import black_box_seconds, operations
 from pymc_mixbf._backend.reference import Reference
 from pymc_mixbf._backend.stability import stabilise
 from pymc_mixbf._compat import cached_property
-from pymc_mixbf._cores.pieces import leave_to_caller
 from pymc_mixbf._records import FloatArray
 
 # Below this a log density is a penalty that stands for -inf. Its square is still a float.
@@ -133,7 +132,6 @@ class Density:
 
     def _cleaned(self, logp: FloatArray, x: FloatArray) -> FloatArray:
         if len(self.infinite) < _MOST_INFINITE and np.isposinf(logp).any():
-            leave_to_caller()
             self.infinite.extend(x[logp == np.inf][:8])
         return finite_or_impossible(logp)
 

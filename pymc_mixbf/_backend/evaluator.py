@@ -11,8 +11,6 @@ from pymc_mixbf._backend.compiled import Compiled
 from pymc_mixbf._backend.layout import Layout
 from pymc_mixbf._backend.operations import has_black_box
 from pymc_mixbf._backend.tracing.function import BatchFunction
-from pymc_mixbf._backend.tracing.indexing import is_strict
-from pymc_mixbf._cores.rows import by_rows
 from pymc_mixbf._progress import aside
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._workers import seconds_left
@@ -20,7 +18,6 @@ from pymc_mixbf._workers import seconds_left
 # Compiling takes about 1 s with warm caches and 6 to 40 s with cold ones. Which they are must not
 # change the answer, so one price between the two serves both.
 COMPILE_SECONDS, _COLD_SECONDS = 4.0, 30.0
-_SENDING_SECONDS = 2e-8  # of work for each number sent to another process: twice what sending takes
 
 
 class Backend(Protocol):
@@ -45,16 +42,10 @@ class Traced:
         self.sizes = [np.size(y) for y in function.example]
         self.cost = function.cost + function.overhead / function.chunk + 1e-8
         self.overhead = function.overhead
-        sent = _SENDING_SECONDS * (len(layout.start) + sum(self.sizes))
         self.is_opaque = has_black_box(outputs)
-        self._worth_sending = function.cost > sent and not self.is_opaque
 
     def __call__(self, x: FloatArray) -> list[FloatArray]:
-        cost = self.function.cost * (self._worth_sending and not is_strict())  # as no helper is
-        return by_rows(self._rows, x, self.function.chunk_for(len(x)), cost)
-
-    def _rows(self, x: FloatArray, chunk: int) -> list[FloatArray]:
-        results = self.function(*self._layout.split(x), size=len(x), chunk=chunk)
+        results = self.function(*self._layout.split(x), size=len(x))
         return [y.reshape(len(x), size) for y, size in zip(results, self.sizes, strict=True)]
 
 

@@ -1,7 +1,7 @@
 """Rewrite PyTensor graphs for evaluation, without waking a compiler."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import FunctionType
 from typing import Any
@@ -36,30 +36,19 @@ def no_compiler() -> Iterator[None]:
 
 
 class PointFunction:
-    """A graph as PyMC would evaluate it, at one point and in Python. Threads take turns at it.
+    """A graph as PyMC would evaluate it, at one point and in Python. Threads take turns at it."""
 
-    A copy of it is built only if it is called.
-    """
-
-    def __init__(
-        self, inputs: Sequence[Variable], outputs: Sequence[Variable], lazy: bool = False
-    ) -> None:
-        self._graph = list(inputs), list(outputs)
-        self._function = None if lazy else self._built()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return PointFunction, (*self._graph, True)
-
-    def _built(self) -> Callable[..., Any]:
+    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
         # Every rewrite that can change a value. Those left out only save time in compiled code.
         mode = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt")
         with no_compiler(), warnings.catch_warnings(), pm.Model(model=None):
             warnings.simplefilter("ignore")
-            return compile_graph(*self._graph, mode=mode, on_unused_input="ignore")
+            self._function = compile_graph(
+                list(inputs), list(outputs), mode=mode, on_unused_input="ignore"
+            )
 
     def __call__(self, *values: Any) -> list[Any]:
         with no_compiler(), PERFORM_LOCK:  # a loop builds its body when it is first run
-            self._function = self._function or self._built()
             return self._function(*values)
 
 

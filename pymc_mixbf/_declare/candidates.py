@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 
 from pymc_mixbf._backend.graphs import no_compiler
-from pymc_mixbf._backend.operations import has_black_box
 from pymc_mixbf._cores.locks import GRAPH_LOCK
 from pymc_mixbf._declare import sharing
 from pymc_mixbf._declare.constraints import both_readings
@@ -112,7 +111,6 @@ def _candidate(probe: Probe, notes: list[str], mass: PriorMass) -> Candidate:
         warnings=tuple(mass.warnings),
         prior=partial(prior_alone, probe.name, model, mass),
         prior_is_plain=mass.plain and not follows_data(model),
-        is_plain_graph=not has_black_box(list(probe.terms.values())),
     )
 
 

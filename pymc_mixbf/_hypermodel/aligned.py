@@ -1,6 +1,6 @@
 """The aligned hypermodel in numbers: every model's parameters are a map of one normal vector."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -43,9 +43,8 @@ class Aligned:
     def _log_shares(self) -> FloatArray:
         return np.log(self.weighting.alpha.mean) - self.weighting.log_offset
 
-    @cached_property
-    def _terms(self) -> tuple[list[tuple[Term, FloatArray]], FloatArray, FloatArray]:
-        """Each term with its row of a table, and the log share of each row."""
+    def for_one_chain(self) -> Callable[[FloatArray], tuple[float, FloatArray]]:
+        """The log density and its gradient, with alpha and the allocation summed out."""
         terms: list[Term] = []
         shares: list[float] = []
         constants = list(self._log_shares[len(self.models) :])
@@ -54,17 +53,14 @@ class Aligned:
             terms, shares = terms + own, shares + [share] * len(own)
             constants += [share + model.trial.log_marginal] * (not own)
         table = np.zeros((len(terms) + len(constants), 1 + self.dimension))
-        return list(zip(terms, table, strict=False)), table, np.array(shares + constants)
+        rows, log_shares = list(zip(terms, table, strict=False)), np.array(shares + constants)
 
-    def __getstate__(self) -> dict[str, object]:
-        return {"models": self.models, "weighting": self.weighting}
+        def logp_and_gradient(u: FloatArray) -> tuple[float, FloatArray]:
+            for term, row in rows:
+                term(u, row)
+            return _mixed(u, table, log_shares)
 
-    def logp_and_gradient(self, u: FloatArray) -> tuple[float, FloatArray]:
-        """With alpha and the allocation summed out. For one thread at a time."""
-        terms, table, log_shares = self._terms
-        for term, row in terms:
-            term(u, row)
-        return _mixed(u, table, log_shares)
+        return logp_and_gradient
 
     def at(self, u: FloatArray, rng: np.random.Generator) -> tuple[FloatArray, xr.Dataset]:
         """The log weights and the models' own variables, for `u` by (chain, draw, coordinate).
@@ -91,7 +87,7 @@ class Aligned:
     def groups(
         self, u: FloatArray, stats: dict[str, FloatArray], rng: np.random.Generator
     ) -> Groups:
-        """From a chain on `logp_and_gradient`."""
+        """From chains of positions `u`."""
         # With a random sign, the draws are of the symmetric hypermodel that the weights belong to.
         u = u * rng.choice([-1, 1], (*u.shape[:2], 1))
         log_weight, variables = self.at(u, rng)

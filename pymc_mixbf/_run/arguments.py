@@ -1,6 +1,5 @@
 """Check the arguments of `compare`, before any work is done."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -10,9 +9,11 @@ import pandas as pd
 
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._run.goal import Goal
+from pymc_mixbf._workers import usable_cores
 
 SAMPLERS = ("auto", "independence", "nuts", "gibbs")
 LEAST_DRAWS = 4
+_MOST_CORES = 4  # by default, as in pm.sample
 
 
 def whole(name: str, value: Any, least: int) -> int:
@@ -40,10 +41,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def check_cores(cores: Any) -> int:
-    if cores is not None:
-        return whole("cores", cores, 1)
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(4, usable or 1)
+    return min(_MOST_CORES, usable_cores()) if cores is None else whole("cores", cores, 1)
 
 
 def check_shared(shared: Any) -> tuple[str, ...]:

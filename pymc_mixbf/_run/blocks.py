@@ -3,13 +3,11 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 
-from pymc_mixbf._cores.pieces import shared
 from pymc_mixbf._proposals.component import AlignedModel
 from pymc_mixbf._run.fit import REPLICATES, Fit, Fits, Stage
 from pymc_mixbf._stats.summary import RatioSummary
-from pymc_mixbf._workers import run_all
+from pymc_mixbf._workers import SHARED_SECONDS, spread, using_cores
 
 _BLOCK = 1 << 14  # proposals in each replicate that are held at once
 _PARTS = 4  # into which a block's replicates are split, whatever the number of cores
@@ -36,27 +34,27 @@ def draw_more(
             fit.component.proposal.plan(size * REPLICATES)
     summaries, left, paces = dict(kept), dict(sizes), dict[Fit, float]()
     while any(left.values()):
-        groups: dict[bool, list[_Block]] = {}
+        blocks = []
         for fit in filter(left.get, sizes):
             done, size = summaries[fit].size if fit in summaries else 0, min(left[fit], _BLOCK)
             if done % RatioSummary.width_of(size):  # fill up to where it can be pooled
                 size = done & -done
             else:
                 left[fit] -= size
-            groups.setdefault(fit.candidate.is_plain_graph, []).append(_Block(fit, done, size))
-        for movable, blocks in groups.items():
-            (drawn,) = run_all([partial(_together, fits, blocks, movable)], cores)
-            for fit, (new, pace) in drawn.items():
+            blocks.append(_Block(fit, done, size))
+        with using_cores(cores):
+            for fit, (new, pace) in _together(fits, blocks).items():
                 summaries[fit] = summaries[fit] + new if fit in summaries else new
                 paces[fit] = pace
     return {fit: (summaries[fit], paces[fit]) for fit in sizes}
 
 
-def _together(fits: Fits, blocks: Sequence[_Block], movable: bool) -> dict[Fit, Timed]:
-    tasks = [partial(_part, fits, block, i) for block in blocks for i in range(_PARTS)]
+def _together(fits: Fits, blocks: Sequence[_Block]) -> dict[Fit, Timed]:
+    tasks = [(block, i) for block in blocks for i in range(_PARTS)]
     nominal = sum(block.count * block.fit.component.cost for block in blocks)
     started = time.monotonic()
-    parts, seconds = zip(*shared(tasks, nominal, movable), strict=True)
+    timed = spread(lambda task: _part(fits, *task), tasks, nominal / len(tasks) > SHARED_SECONDS)
+    parts, seconds = zip(*timed, strict=True)
     on_the_clock = (time.monotonic() - started) / max(sum(seconds), 1e-9)
     drawn = {}
     for i, block in enumerate(blocks):

@@ -1,15 +1,13 @@
 """Fit every model, try a small batch of its proposals, and check them by a second estimate."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pymc_mixbf._cores.jobs import Job, run_jobs
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._progress import activity, stage
 from pymc_mixbf._proposals.align import Alignment
@@ -20,7 +18,7 @@ from pymc_mixbf._run.arguments import stream
 from pymc_mixbf._run.goal import Goal
 from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._stats.summary import RatioSummary
-from pymc_mixbf._workers import OutOfTime, deadline
+from pymc_mixbf._workers import OutOfTime, deadline, spread, using_cores
 
 REPLICATES = 32  # the error is then itself good to an eighth
 _PILOT_SECONDS = 0.03  # nominal
@@ -128,16 +126,14 @@ class Fits:
 
     def _attempted(self, cores: int, end: Goal) -> "Fits":
         waiting = list(self.unfinished)
-        jobs = [
-            Job(
-                partial(self._attempt, i, end, min(1.0, cores / (len(waiting) - k))),
-                self.candidates[i].is_plain_graph,
-                partial(activity, repr(self.candidates[i].name), "Fitting"),
-            )
-            for k, i in enumerate(waiting)
-        ]
         results, unfinished = dict(self.results), dict[int, Alignment | None]()
-        attempts = run_jobs(jobs, cores, _parts(self.candidates))
+
+        def attempt(k: int) -> tuple[Fit | str, Unfinished]:
+            with activity(repr(self.candidates[waiting[k]].name), "Fitting"):
+                return self._attempt(waiting[k], end, min(1.0, cores / (len(waiting) - k)))
+
+        with using_cores(cores):
+            attempts = spread(attempt, range(len(waiting)))
         for i, (result, rest) in zip(waiting, attempts, strict=True):
             results[i] = result
             unfinished |= rest
@@ -184,14 +180,6 @@ class Fits:
         fit = fit or _piloted(key, candidate, component, rng)
         warning = f"Model {candidate.name!r}: the time ran out before its fit was checked. {_GO_ON}"
         return replace(fit, warnings=(warning,)), False
-
-
-def _parts(candidates: Sequence[Candidate]) -> Iterator[Any]:
-    """What a fit refers to, and must not bring back a copy of."""
-    for candidate in candidates:
-        yield candidate
-        if (model := candidate.model) is not None:
-            yield from (model, *model.named_vars.values(), *model.value_vars)
 
 
 def _piloted(

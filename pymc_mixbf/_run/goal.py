@@ -49,9 +49,13 @@ class Goal:
             return ()
         which = "largest MCSE of a log Bayes factor" if len(evidence.names) > 1 else "MCSE"
         worst = f"The {which} is {worst_error(evidence):.2g}."
-        worst *= bool(np.isfinite(evidence.log_marginal).any())
-        if self.is_met(evidence):
+        estimated = np.isfinite(evidence.log_marginal)
+        worst *= bool(estimated.sum() >= min(2, len(estimated)))
+        if self.is_met(evidence) and estimated.all():
             return (f"Reached target_mcse={self.target_mcse:g}. {worst}",)
+        if self.is_met(evidence):
+            cause = "a model has no estimate"
+            return (f"Did not reach target_mcse={self.target_mcse:g}: {cause}. {worst}".strip(),)
         missed = "" if self.target_mcse is None else f", short of target_mcse={self.target_mcse:g}"
         if self.max_seconds is not None:
             return (

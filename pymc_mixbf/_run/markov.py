@@ -128,7 +128,7 @@ class Chains:
             [fit.name for fit in self.fits.fitted],
             replace(options, draws=draws, tune=tune),
         )
-        groups = self.scheme.groups(run_chains(self.scheme.sampler, names, options, rng), rng)
+        groups = self.scheme.groups(run_chains(self.scheme, names, options, rng), rng)
         for name, old in (self.groups or {}).items():
             if "draw" in old.dims:
                 both = xr.concat([old, groups[name]], "draw", data_vars="minimal")

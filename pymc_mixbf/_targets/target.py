@@ -1,6 +1,5 @@
 """What a proposal is fitted to."""
 
-import sys
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,6 @@ from pytensor.graph.op import Op
 
 from pymc_mixbf._backend.density import Density
 from pymc_mixbf._compat import cached_property
-from pymc_mixbf._cores.pieces import Pieces
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 
 
@@ -84,10 +82,6 @@ class Target(ABC):
     def plan(self, calls: float, points: float, gradient: bool) -> None:
         """Announce work to come, so that it is compiled if that pays."""
         self.density.plan(calls, points, gradient)
-
-    def pieces(self, rows: int, seconds: float, most_rows: int = sys.maxsize) -> Pieces:
-        """For work on it that idle cores may share. A black box stays in this process."""
-        return Pieces(rows, seconds, not self.density.black_box, most_rows)
 
     @cached_property
     def variable_of(self) -> IntArray:

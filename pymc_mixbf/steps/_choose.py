@@ -20,16 +20,22 @@ from pymc_mixbf.steps._independence import Independence
 from pymc_mixbf.steps._nuts import aligned_nuts, pymc_nuts
 from pymc_mixbf.steps._pymc import MarginalSteps
 
+_PARALLEL_SECONDS = 5e-5  # nominal; chains on a cheaper gradient only wait for Python's lock
+
 
 @dataclass(frozen=True)
 class Scheme:
     sampler: ChainSampler
     groups: Callable[[Chain, np.random.Generator], Groups]  # from all chains, by (chain, draw)
+    is_parallel: bool = False  # whether its chains may run at once, and gain by it
 
 
 def nuts_scheme(aligned: Aligned, options: Options) -> Scheme:
     sampler = aligned_nuts(aligned, options.chains * (options.tune + options.draws))
-    return Scheme(sampler, lambda chain, rng: aligned.groups(chain[0]["position"], chain[1], rng))
+    costly = any(m.target.gradient_cost > _PARALLEL_SECONDS for m in aligned.models if m.dimension)
+    return Scheme(
+        sampler, lambda chain, rng: aligned.groups(chain[0]["position"], chain[1], rng), costly
+    )
 
 
 def pymc_scheme(model: pm.Model, options: Options) -> Scheme:

@@ -42,14 +42,15 @@ class _NotFinite(Exception):
 class Nuts:
     """A `ChainSampler`, whose one value is the position."""
 
-    logp_and_gradient: Callable[[FloatArray], tuple[float, FloatArray]]
+    # Gives a chain its own function for the log density and its gradient.
+    density: Callable[[], Callable[[FloatArray], tuple[float, FloatArray]]]
     start: Callable[[int, np.random.Generator], FloatArray]  # from the chain's index
     target_accept: float
 
     def __call__(
         self, index: int, tune: int, draws: int, rng: np.random.Generator, tick: Tick
     ) -> Chain:
-        size, function = len(self.start(index, rng)), self.logp_and_gradient
+        size, function = len(self.start(index, rng)), self.density()
         done: list[None] = []
 
         def logp(position: FloatArray) -> tuple[float, FloatArray]:
@@ -103,10 +104,8 @@ def aligned_nuts(aligned: Aligned, iterations: int) -> Nuts:
         if model.dimension:
             gradients = _GRADIENTS_PER_DRAW * iterations * len(model.transport.mixture.maps)
             model.target.plan(gradients, gradients, gradient=True)
-    aligned.logp_and_gradient(np.zeros(aligned.dimension))  # compiles here, not in each worker
-    return Nuts(
-        aligned.logp_and_gradient, lambda _, rng: rng.standard_normal(aligned.dimension), 0.8
-    )
+    aligned.for_one_chain()(np.zeros(aligned.dimension))  # compiles here, where Ctrl-C can reach
+    return Nuts(aligned.for_one_chain, lambda _, rng: rng.standard_normal(aligned.dimension), 0.8)
 
 
 def pymc_nuts(model: pm.Model) -> tuple[Nuts, Layout]:
@@ -124,7 +123,7 @@ def pymc_nuts(model: pm.Model) -> tuple[Nuts, Layout]:
         return flat + 1e-3 * rng.standard_normal(len(flat))
 
     # Idle parameters range far more widely than current ones, which needs shorter steps.
-    return Nuts(partial(_at_point, compiled), start, 0.95), layout
+    return Nuts(lambda: partial(_at_point, compiled), start, 0.95), layout
 
 
 def _at_point(compiled: Compiled, position: FloatArray) -> tuple[float, FloatArray]:

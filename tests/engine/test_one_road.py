@@ -15,7 +15,6 @@ import pymc_mixbf as mbf
 import pymc_mixbf.epidemics as ep
 from pymc_mixbf import _workers
 from pymc_mixbf._compat import make_trace, trace_groups
-from pymc_mixbf._cores import chains
 from pymc_mixbf._proposals import choose
 from pymc_mixbf._proposals.affine import Affine
 from pymc_mixbf._proposals.mixture import Mixture
@@ -86,6 +85,14 @@ def test_a_trace_keeps_the_warnings_and_the_models_that_failed():
         result = mbf.compare([impossible, effect, null], **QUIET)
     with pytest.warns(mbf.ReliabilityWarning, match="'impossible' has no estimate"):
         assert_same(result, mbf.from_trace(result.trace))
+
+
+@pytest.mark.parametrize("models", [[impossible, null], [impossible, effect, null]])
+def test_a_target_is_not_said_to_be_reached_while_a_model_has_no_estimate(models):
+    with pytest.warns(mbf.ReliabilityWarning, match="'impossible' has no estimate"):
+        result = mbf.compare(models, target_mcse=0.01, **QUIET)
+    assert "Reached" not in repr(result)
+    assert result.notes[-1].startswith("Did not reach target_mcse=0.01: a model has no estimate.")
 
 
 def test_the_estimate_is_read_from_the_draws(results):
@@ -196,7 +203,7 @@ def test_ctrl_c_stops_the_chains(options, cores, monkeypatch):
             os.kill(os.getpid(), signal.SIGINT)
         checkpoint()
 
-    monkeypatch.setattr(_chains if cores == 1 else chains, "checkpoint", interrupting)
+    monkeypatch.setattr(_chains, "checkpoint", interrupting)
     before, previous = (
         set(threading.enumerate()),
         signal.signal(signal.SIGINT, signal.default_int_handler),

@@ -18,7 +18,7 @@ def appendix_prior():
 
 def sample_hypermodel(model, options, rng):
     scheme = pymc_scheme(model, options)
-    return make_trace(scheme.groups(run_chains(scheme.sampler, [], options, rng), rng))
+    return make_trace(scheme.groups(run_chains(scheme, [], options, rng), rng))
 
 
 def sampled(prior, models=MODELS, draws=5000):

@@ -76,11 +76,6 @@ class BatchFunction:
         amortised = int(_AMORTISED * self.overhead / max(self.cost, 1e-9))
         self.chunk = max(1, _CHUNK_ELEMENTS // largest, min(amortised, _MOST_ELEMENTS // largest))
 
-    def chunk_for(self, size: int) -> int:
-        """Rows in each call. A sizeable batch makes an even number, which two cores can share."""
-        pairs = -(-size // (2 * self.chunk))
-        return -(-size // (2 * pairs)) if 2 * size > self.chunk else max(1, size)
-
     def _link(self, given: list[Traced], steps: list[Step], results: list[Traced]) -> None:
         """Give each value a slot, and note after which step it can be dropped."""
         used = [x for step in steps for x in (*step.inputs, *step.outputs)]
@@ -100,16 +95,12 @@ class BatchFunction:
         *arrays: Any,
         rng: np.random.Generator | None = None,
         size: int | None = None,
-        chunk: int | None = None,
     ) -> list[Any]:
-        """`size` is the length of the batch, needed only by a graph with no inputs.
-
-        The last bits of a result may depend on `chunk`, the number of rows taken at a time.
-        """
+        """`size` is the length of the batch, needed only by a graph with no inputs."""
         batches = [np.asarray(a, dtype=t) for a, t in zip(arrays, self._dtypes, strict=True)]
         size = max(map(len, batches), default=1) if size is None else size
         results = [np.empty((size, *np.shape(y)), y.dtype) for y in self.example]
-        chunk = chunk or self.chunk
+        chunk = self.chunk
         starts = range(0, size, chunk)
         common = [None, *(a[:1] for a in batches), *self._constants[1 + len(batches) :]]
 

@@ -13,6 +13,7 @@ from pymc_mixbf._proposals.conditional.outer import (
     Design,
     outer_variance,
 )
+from pymc_mixbf._proposals.conditional.proposal import in_chunks
 from pymc_mixbf._proposals.explore.newton import Normals, Solver
 from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf._targets.blocks import Blocks
@@ -84,8 +85,9 @@ def _judged(
     pairs = _PAIRS if integrator.cost < 1e-3 else _PAIRS // 4
     w = rng.standard_normal((len(normals), pairs, integrator.inputs))
     w, most_rows = np.hstack([w, -w]), len(w) if integrator.cost < 1e-4 else 1
-    pieces = laplace.solver.target.pieces(len(w), 2 * pairs * integrator.cost, most_rows)
-    (logs,) = pieces.draw(lambda i, own: integrator.estimate(normals[i], w[i], own)[1:], rng)
+    (logs,) = in_chunks(
+        lambda i, own: integrator.estimate(normals[i], w[i], own)[1:], len(w), most_rows, rng
+    )
     variance = np.nan_to_num(np.var(logs, axis=1, ddof=1), nan=1e6)
     return Design(Approximated(laplace, integrator), float(variance.mean()))
 

@@ -62,13 +62,13 @@ class Laplace:
             least = Probing.pass_cost(self.solver, count)
             if len(others) < count or not _LEAST_GAIN * least < best._mode_cost:
                 break
-            anchors = Normals.joined(anchors, self._plain._modes(others[len(anchors) : count]))
+            anchors = Normals.joined(anchors, self._plain._solved(others[len(anchors) : count]))
             probing = Probing.of(self.solver, anchors, rng)
             best = min(
                 best, replace(self, anchors=anchors)._tested(probing, tested), key=_MODE_COST
             )
         # Those that were tested come first, as fair ones by which to judge an integrator.
-        rest = best._modes(np.concatenate([tested, others[len(anchors) : _USUAL_ANCHORS]]))
+        rest = best._solved(np.concatenate([tested, others[len(anchors) : _USUAL_ANCHORS]]))
         return replace(best, anchors=Normals.joined(rest, anchors))
 
     @property
@@ -80,10 +80,6 @@ class Laplace:
         cost = passes.mean() * Probing.pass_cost(self.solver, len(probing.basis))
         cost += (~sound).mean() * self._plain._mode_cost
         return replace(self, probing=probing, probed_cost=float(cost))
-
-    def _modes(self, s: FloatArray) -> Normals:
-        pieces = self.solver.target.pieces(len(s), self._mode_cost)
-        return Normals(*pieces.run(lambda rows: self._solved(s[rows]).arrays))
 
     @property
     def dimension(self) -> int:

@@ -1,18 +1,19 @@
 """Outer points from affine maps, with an estimate at each of the integral over the rest."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from pymc_mixbf._backend.density import finite_or_impossible
-from pymc_mixbf._cores.pieces import Pieces
 from pymc_mixbf._proposals.maps.mixture import MapMixture
 from pymc_mixbf._proposals.proposal import Generators, Proposal
 from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf._stats.points import normal_points
 from pymc_mixbf._stats.ratios import log_mean
 from pymc_mixbf._targets.target import Target
+from pymc_mixbf._workers import spread
 
 _CHUNK_ELEMENTS = 400_000  # enough to spread Python's overhead, and few enough to share the work
 _CALLS_PER_CHUNK = 6  # of the target, in a few passes of Newton's method
@@ -56,9 +57,22 @@ class Inner(Protocol):
         """See `Proposal.settled`."""
 
 
-def _chunks(inner: Inner, count: int, estimates: int) -> Pieces:
-    most_rows = _CHUNK_ELEMENTS // inner.elements(estimates)
-    return inner.target.pieces(count, inner.cost(estimates), most_rows)
+def most_rows(inner: Inner, estimates: int) -> int:
+    """Outer points that are taken at a time."""
+    return max(1, _CHUNK_ELEMENTS // inner.elements(estimates))
+
+
+def in_chunks(
+    work: Callable[[slice, np.random.Generator], Sequence[FloatArray]],
+    rows: int,
+    most: int,
+    rng: np.random.Generator,
+) -> list[FloatArray]:
+    """Each array that `work` gives, for all the rows. A chunk has a random stream of its own."""
+    count = -(-rows // most)
+    ends, rngs = np.arange(count + 1) * rows // count, rng.spawn(count)
+    parts = spread(lambda i: work(slice(ends[i], ends[i + 1]), rngs[i]), range(count))
+    return [np.concatenate(own) for own in zip(*parts, strict=True)]
 
 
 def plan_estimates(inner: Inner, outer_points: float, estimates: int) -> None:
@@ -84,7 +98,7 @@ def log_marginal(inner: Inner, count: int, rng: np.random.Generator, s: FloatArr
     def chunk(rows: slice, rng: np.random.Generator) -> list[FloatArray]:
         return [log_mean(_estimates(inner, s[rows], count, s[rows, :0], rng)[1], axis=1)]
 
-    return _chunks(inner, len(s), count).draw(chunk, rng)[0]
+    return in_chunks(chunk, len(s), most_rows(inner, count), rng)[0]
 
 
 @dataclass(frozen=True)
@@ -116,8 +130,11 @@ class ConditionalProposal(Proposal):
         count, k = min(self.estimates, size), self.outer.inputs if self.outer else 0
         u = normal_points(size // count, k + min(self.inner.inputs, _SOBOL_INPUTS), rngs)
         s, log_density = self.outer.at(u[:, :k]) if self.outer else (u[:, :0], np.zeros(len(u)))
-        x, log_estimate = _chunks(self.inner, len(s), count).draw(
-            lambda rows, own: _estimates(self.inner, s[rows], count, u[rows, k:], own), rngs[0]
+        x, log_estimate = in_chunks(
+            lambda rows, own: _estimates(self.inner, s[rows], count, u[rows, k:], own),
+            len(s),
+            most_rows(self.inner, count),
+            rngs[0],
         )
         log_ratio = finite_or_impossible(log_estimate - log_density[:, None])
         return x.reshape(-1, x.shape[2]), log_ratio.ravel()
@@ -128,8 +145,11 @@ class ConditionalProposal(Proposal):
     def log_ratio_at(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         if not len(x):
             return np.empty(0)
-        (log_estimate,) = _chunks(self.inner, len(x), 1).draw(
-            lambda rows, own: [self.inner.estimate_at(x[rows], own)], rng
+        (log_estimate,) = in_chunks(
+            lambda rows, own: [self.inner.estimate_at(x[rows], own)],
+            len(x),
+            most_rows(self.inner, 1),
+            rng,
         )
         log_density = self.outer.log_density(x[:, self.inner.outer]) if self.outer else 0.0
         return log_estimate - log_density

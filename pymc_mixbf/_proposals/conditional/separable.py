@@ -20,7 +20,7 @@ from pymc_mixbf._proposals.conditional.outer import (
     least_round,
     outer_variance,
 )
-from pymc_mixbf._proposals.conditional.proposal import ConditionalProposal
+from pymc_mixbf._proposals.conditional.proposal import ConditionalProposal, in_chunks, most_rows
 from pymc_mixbf._proposals.explore.exploration import Exploration
 from pymc_mixbf._proposals.explore.newton import Solver
 from pymc_mixbf._proposals.explore.scales import conditional_scale
@@ -127,14 +127,13 @@ class ByBlock:
             log_ratio = np.nan_to_num(by_block[..., :-1] - log_density, nan=-np.inf)
             return [x[..., self.awkward], normalised(log_ratio, axis=1)]
 
-        weighted = self.target.pieces(len(s), self.cost(1)).draw(nodes, rng)
+        weighted = in_chunks(nodes, len(s), most_rows(self, 1), rng)
         flat = (a.reshape(-1, len(self.awkward)) for a in weighted)
         return replace(self, logistics=self.logistics.refitted(*flat))
 
     def judged(self, s: FloatArray, rng: np.random.Generator) -> Design:
         s, w = s[:_JUDGED_POINTS], np.empty((1, _JUDGED_ESTIMATES, 0))
-        pieces = self.target.pieces(len(s), self.cost(_JUDGED_ESTIMATES), most_rows=1)
-        (logs,) = pieces.draw(lambda row, own: self.estimate(s[row], w, own)[1:], rng)
+        (logs,) = in_chunks(lambda row, own: self.estimate(s[row], w, own)[1:], len(s), 1, rng)
         return Design(self, float(np.nan_to_num(np.var(logs, axis=1, ddof=1), nan=1e6).mean()))
 
 

@@ -85,13 +85,8 @@ class Solver:
         self, x: FloatArray, scale: FloatArray, passes: int, tolerance: float
     ) -> tuple[Normals, FloatArray, BoolArray]:
         """`solve` from points that may be far from any mode."""
-
-        def climbed(rows: slice) -> list[Any]:
-            normals = self._start(x[rows], scale)
-            return [*self.solve(normals, passes, tolerance), *normals.arrays]
-
-        logp, converged, *arrays = self.target.pieces(len(x), self.climb_cost).run(climbed)
-        return Normals(*arrays), logp, converged
+        normals = self._start(x, scale)
+        return normals, *self.solve(normals, passes, tolerance)
 
     def _start(self, x: FloatArray, scale: FloatArray) -> Normals:
         head, tail, n = self.structure.head, self.structure.tail, len(x)

@@ -25,8 +25,6 @@ def allocate(
     candidates: Sequence[Candidate], log_offset: FloatArray, alpha_prior: FloatArray
 ) -> ChainSampler:
     step = step_for(candidates, np.asarray(alpha_prior, float), np.asarray(log_offset, float))
-    start_step(step, np.random.default_rng(0))
-    step.step(step.initial_point(0))  # compile once, before any worker starts
     return partial(_chain, step)
 
 
