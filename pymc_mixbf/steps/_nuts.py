@@ -6,15 +6,14 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import nutpie
 import pymc as pm
-from nutpie.compiled_pyfunc import from_pyfunc
 
 from pymc_mixbf._backend import stabilise
 from pymc_mixbf._backend.compiled import Compiled
 from pymc_mixbf._backend.graphs import gradients, substitute
 from pymc_mixbf._backend.layout import Layout
 from pymc_mixbf._compat import trace_groups
+from pymc_mixbf._extras import has_changed
 from pymc_mixbf._hypermodel.aligned import Aligned
 from pymc_mixbf._hypermodel.assembly import starting_point
 from pymc_mixbf._records import Chain, FloatArray, Tick
@@ -50,6 +49,21 @@ class Nuts:
     def __call__(
         self, index: int, tune: int, draws: int, rng: np.random.Generator, tick: Tick
     ) -> Chain:
+        # nutpie reports a fault of the density as a RuntimeError, so these are of its interface.
+        try:
+            return self._chain(index, tune, draws, rng, tick)
+        except (ImportError, AttributeError, TypeError, KeyError) as error:
+            raise RuntimeError(
+                f'sampler="nuts" cannot run. Choose another sampler, since '
+                f"{has_changed('nutpie', error)}"
+            ) from error
+
+    def _chain(
+        self, index: int, tune: int, draws: int, rng: np.random.Generator, tick: Tick
+    ) -> Chain:
+        import nutpie
+        from nutpie.compiled_pyfunc import from_pyfunc
+
         size, function = len(self.start(index, rng)), self.density()
         done: list[None] = []
 
@@ -64,12 +78,12 @@ class Nuts:
             return {"position": np.array(position)}
 
         target = from_pyfunc(
-            size,
-            lambda: logp,
-            lambda *seeds: record,
-            [np.dtype("float64")],
-            [(size,)],
-            ["position"],
+            ndim=size,
+            make_logp_fn=lambda: logp,
+            make_expand_fn=lambda *seeds: record,
+            expanded_dtypes=[np.dtype("float64")],
+            expanded_shapes=[(size,)],
+            expanded_names=["position"],
             make_initial_point_fn=lambda seed: self.start(index, np.random.default_rng(seed)),
         )
         sampler = nutpie.sample(
@@ -94,7 +108,10 @@ class Nuts:
         finally:
             if groups is None:
                 sampler.cancel()
-        stats = {new: groups["sample_stats"][old].to_numpy()[0] for old, new in _STATS.items()}
+        recorded = groups["sample_stats"]
+        # Divergences decide whether the result is reliable. The rest are only passed on.
+        names = [old for old in _STATS if old in recorded or old == "diverging"]
+        stats = {_STATS[old]: recorded[old].to_numpy()[0] for old in names}
         return {"position": groups["posterior"]["position"].to_numpy()[0]}, stats
 
 

@@ -127,3 +127,24 @@ def test_bambi_predicts_from_the_draws_what_the_model_itself_does(formula, famil
     else:
         predicted = np.log(drawn["p"].to_numpy()[:, :, np.arange(40), y])
     assert np.allclose(pointwise, predicted)
+
+
+def test_draws_outlive_a_change_in_how_bambi_presents_them(monkeypatch):
+    monkeypatch.setattr("bambi.backend.PyMCModel._clean_results", lambda self, draws: draws)
+    unit, data = bmb.Prior("Normal", mu=0, sigma=1), DATA.assign(x=X + 10)
+    model = bmb.Model("y ~ x", data, priors={"Intercept": unit, "x": unit, "sigma": 1})
+    result = mbf.compare({"m": model}, random_seed=1, cores=1, progressbar=False)
+    with pytest.warns(UserWarning, match="means of the predictors.*pip install 'bambi<"):
+        draws = result.posterior("m").posterior["Intercept"].to_numpy()
+    error = np.asarray(az.mcse(draws)).item()
+    assert error < 0.01
+    assert draws.mean() == pytest.approx(DATA["y"].sum() / 41, abs=4 * error)
+
+
+def test_what_can_no_longer_be_read_from_bambi_is_not_taken_to_be_sound(monkeypatch):
+    for name in ("bambi_parameters", "bambi_response"):
+        monkeypatch.setattr(f"pymc_mixbf._declare.bambi_models.{name}", lambda model: model.moved)
+    (candidate,) = declare([bmb.Model("y ~ x", DATA)], None)
+    assert "default priors for any term" in candidate.notes[0]
+    with pytest.raises(mbf.ModelError, match=r"'count ~ x' cannot be read.*pip install 'bambi<"):
+        declare([bmb.Model("count ~ x", DATA, family="poisson")], None)
