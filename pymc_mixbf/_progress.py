@@ -1,12 +1,15 @@
 """The progress display: what is being done, and to which model."""
 
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from datetime import timedelta
 from functools import partial
 from importlib import import_module
+from typing import Any
 
 from rich.console import Console
 from rich.progress import (
@@ -28,6 +31,7 @@ class _Row:
 _display: ContextVar[Progress | None] = ContextVar("display", default=None)
 _row: ContextVar[_Row | None] = ContextVar("row", default=None)
 _REDRAW_SECONDS = 0.25  # each redrawing is a message to the browser
+_LOG_SECONDS = 30.0  # between lines of a log: enough to see that a long run is alive
 
 
 class _InNotebook(Progress):
@@ -49,9 +53,32 @@ class _InNotebook(Progress):
         self._output.update({"text/plain": "", "text/html": ""}, raw=True)
 
 
+class _InLog(Progress):
+    """A line for the first stage, and then for a change that comes long after the last line."""
+
+    def start(self) -> None:
+        self._began, self._due = time.monotonic(), -float("inf")
+
+    def stop(self) -> None:
+        pass
+
+    def update(self, task_id: TaskID, **changes: Any) -> None:
+        super().update(task_id, **changes)
+        if (now := time.monotonic()) < self._due:
+            return
+        self._due = now + _LOG_SECONDS
+        (task,) = (task for task in self.tasks if task.id == task_id)
+        done = f", {task.percentage:.0f}%" if task.completed else ""
+        elapsed = timedelta(seconds=int(now - self._began))
+        self.console.out(task.description + done + f" ({elapsed})" * bool(elapsed), highlight=False)
+
+    def advance(self, task_id: TaskID, advance: float = 1) -> None:
+        self.update(task_id, advance=advance)
+
+
 @contextmanager
 def showing(progressbar: bool) -> Iterator[None]:
-    """Rows come and go in a terminal or notebook. A log gets a line for each stage."""
+    """Rows come and go in a terminal or notebook. A log gets a line now and then."""
     console = Console(stderr=True)
     columns = (
         TextColumn("{task.description}", markup=False),
@@ -60,15 +87,15 @@ def showing(progressbar: bool) -> Iterator[None]:
         TimeElapsedColumn(),
     )
     live = progressbar and (console.is_terminal or console.is_jupyter)
-    kind = _InNotebook if console.is_jupyter else Progress
+    kind = _InNotebook if console.is_jupyter else Progress if live else _InLog
     display = kind(*columns, console=console, transient=True, disable=not live)
     token, row = _display.set(display if progressbar else None), _row.set(None)
     try:
-        if live:
+        if progressbar:
             display.start()
         yield
     finally:
-        if live:
+        if progressbar:
             display.stop()
         _display.reset(token)
         _row.reset(row)
@@ -95,9 +122,8 @@ def activity(subject: str, first_stage: str, total: int | None = None) -> Iterat
 
 
 def _show(display: Progress, task: TaskID, subject: str, name: str, is_new: bool) -> None:
-    display.update(task, description=f"{subject}: {name}")
-    if display.disable and is_new:
-        display.console.print(f"{subject}: {name}", markup=False, highlight=False, emoji=False)
+    if is_new or not display.disable:  # a log has no use for a stage that is gone back to
+        display.update(task, description=f"{subject}: {name}")
 
 
 def stage(name: str, is_new: bool = True) -> None:
