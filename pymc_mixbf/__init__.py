@@ -8,7 +8,7 @@ from pymc_mixbf._results import Comparison, load
 from pymc_mixbf._stats.lemma import bayes_factors_from_alpha
 from pymc_mixbf._study import compare_many, prior_sensitivity
 
-__version__ = "0.1.0"  # the build reads it from here
+__version__ = "0.2.0"  # the build reads it from here
 
 __all__ = [
     "Comparison",
