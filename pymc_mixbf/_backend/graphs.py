@@ -25,6 +25,7 @@ from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.random.type import RandomType
 
 from pymc_mixbf._backend.reuse import derived
+from pymc_mixbf._backend.shapes import varying_shapes
 from pymc_mixbf._cores.locks import GRAPH_LOCK, PERFORM_LOCK
 
 
@@ -90,33 +91,42 @@ def log_sum_exp(terms: Variable) -> Variable:
 
 def summands(terms: Sequence[Variable]) -> list[Variable]:
     """Arrays whose elements add up to those of `terms`, with every sum in sight taken apart."""
-    return [piece for term in terms for piece in _summands(term)]
+    varying = varying_shapes(terms)
+    return [piece for term in terms for piece in _summands(term, varying)]
 
 
-def _summands(term: Variable) -> list[Variable]:
+def _summands(term: Variable, varying: set[Variable]) -> list[Variable]:
+    def apart(*parts: Variable) -> list[Variable]:
+        return [piece for part in parts for piece in _summands(part, varying)]
+
+    def is_finer(pieces: list[Variable]) -> bool:
+        return not term.ndim or any(piece.ndim > term.ndim for piece in pieces)
+
     node = term.owner
-    name = node and type(getattr(node.op, "scalar_op", node.op)).__name__
+    if node is None or not varying.isdisjoint(node.inputs):
+        return [term]
+    name = type(getattr(node.op, "scalar_op", node.op)).__name__
     if name in ("Identity", "DimShuffle", "SpecifyShape") or (
         name == "Add" and isinstance(node.op, CAReduce)
     ):
-        return _summands(node.inputs[0])
-    if name in ("MakeVector", "Add") and all(_same_size(x, term, name) for x in node.inputs):
-        pieces = summands(node.inputs)
-        if any(piece.ndim > term.ndim for piece in pieces) or not term.ndim:
-            return pieces
-    if name == "CheckParameterValue" and term.ndim == 0:
-        return [*_summands(node.inputs[0]), node.op(pt.zeros((), "float64"), *node.inputs[1:])]
+        return apart(node.inputs[0])
+    is_sum = name in ("MakeVector", "Add") and all(_same_size(x, term, name) for x in node.inputs)
+    if is_sum and is_finer(pieces := apart(*node.inputs)):
+        return pieces
+    if name == "CheckParameterValue" and is_finer(pieces := apart(node.inputs[0])):
+        return [*pieces, node.op(pt.zeros((), "float64"), *node.inputs[1:])]
     if name == "Subtensor" and term.ndim == 0 and _is_running_total(node):
         series, index = node.inputs
         before = series[: pt.as_tensor(index) % series.shape[0] + 1]
-        return [before[:2][-1:], before[2:] - before[1:-1]]
+        pieces = [before[:2][-1:], before[2:] - before[1:-1]]
+        return pieces if varying_shapes(pieces).isdisjoint(pieces) else [term]
     if name == "Sub" and term.ndim == 0:
-        return [*_summands(node.inputs[0]), *(-x for x in _summands(node.inputs[1]))]
+        return [*apart(node.inputs[0]), *(-x for x in apart(node.inputs[1]))]
     if name in ("Mul", "Neg") and term.ndim == 0:
-        varying = [x for x in node.inputs if not isinstance(x, Constant)]
-        if len(varying) == 1:
-            factor = np.prod([x.data for x in node.inputs if x not in varying], dtype=float)
-            return [(-1.0 if name == "Neg" else factor) * x for x in _summands(varying[0])]
+        others = [x for x in node.inputs if not isinstance(x, Constant)]
+        if len(others) == 1:
+            factor = np.prod([x.data for x in node.inputs if x not in others], dtype=float)
+            return [(-1.0 if name == "Neg" else factor) * x for x in apart(others[0])]
     return [term]
 
 
@@ -142,7 +152,29 @@ def gradients(total: Variable, wrt: Sequence[Variable]) -> list[Variable]:
 
 
 def log_density_terms(model: Any) -> list[Variable]:
-    """What ``model.logp(sum=False)`` gives."""
+    """What ``model.logp(sum=False)`` gives, with fixed shapes, and -inf outside every support."""
+    terms, count = _pymc_terms(model), len(model.basic_RVs)
+    with no_compiler():
+        own = [_within_states(*pair, model) for pair in zip(terms, model.basic_RVs, strict=False)]
+        varying = varying_shapes(terms[count:])
+        return own + [term.sum() if term in varying else term for term in terms[count:]]
+
+
+def is_markov_chain(rv: Variable) -> bool:
+    """Whether it is a `DiscreteMarkovChain` of pymc-extras."""
+    return type(rv.owner.op).__name__ == "DiscreteMarkovChainRV"
+
+
+def _within_states(term: Variable, rv: Variable, model: Any) -> Variable:
+    """A Markov chain's density looks each state up unchecked, and so takes -1 for the last."""
+    if not is_markov_chain(rv):
+        return term
+    (count,) = model.replace_rvs_by_values([rv.owner.inputs[0].shape[-1]])
+    state = model.rvs_to_values[rv]
+    return term + pt.switch((state >= 0) & (state < count), np.float64(0), -np.inf).sum(axis=-1)
+
+
+def _pymc_terms(model: Any) -> list[Variable]:
     rvs = model.basic_RVs
     transforms = [model.rvs_to_transforms[rv] for rv in rvs]
 

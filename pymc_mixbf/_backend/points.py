@@ -6,13 +6,16 @@ import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_expression
 
-from pymc_mixbf._backend.graphs import no_compiler
+from pymc_mixbf._backend.graphs import is_markov_chain, no_compiler
 from pymc_mixbf._backend.tracing.function import BatchFunction, evaluate
 
 _DRAW_SECONDS, _FEWEST_DRAWS = 0.2, 64  # nominal
 
 
 def _expressions(model: pm.Model, strategies: dict[Any, Any]) -> list[Any]:
+    # pymc-extras cannot work out a start for several chains in one variable.
+    chains = [rv for rv in model.free_RVs if is_markov_chain(rv) and rv.ndim > 1]
+    strategies = strategies | {rv: "prior" for rv in chains if strategies.get(rv) is None}
     with no_compiler():
         return make_initial_point_expression(
             free_rvs=model.free_RVs,

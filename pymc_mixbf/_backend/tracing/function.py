@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.type import RandomGeneratorType
 
-from pymc_mixbf._backend.graphs import PointFunction, lowered, no_compiler
+from pymc_mixbf._backend.graphs import PointFunction, lowered, no_compiler, substitute
 from pymc_mixbf._backend.tracing.traced import Step, Traced, VariableShape, full_batch
 from pymc_mixbf._backend.tracing.tracer import (
     COMPILER_GAIN,
@@ -15,6 +17,7 @@ from pymc_mixbf._backend.tracing.tracer import (
     Tracer,
     row_by_row,
 )
+from pymc_mixbf._compat import cached_property
 from pymc_mixbf._workers import SHARED_SECONDS, checkpoint, spread
 
 _CHUNK_ELEMENTS = 1 << 16  # so that the arrays in use stay in the processor's cache
@@ -49,15 +52,15 @@ class BatchFunction:
         ]
         tracer, outputs = Tracer(BatchFunction), lowered(outputs)
         known = {x: Traced(value, fixed=True) for x, value in (fixed or {}).items()}
+        self._graph = inputs, outputs, example
         with np.errstate(all="ignore"):
             try:
-                with no_compiler():
-                    results = tracer.trace(known | dict(zip(inputs, given, strict=True)), outputs)
+                results = self._trace(tracer, known | dict(zip(inputs, given, strict=True)))
                 steps = _needed(tracer.steps, results)
             except VariableShape:
                 if fixed is not None:  # the body of a loop, which is then run whole
                     raise
-                steps = [_whole_graph_step(inputs, outputs, given)]
+                steps = [_whole_graph_step(inputs, outputs, given, tracer.source)]
                 results = steps[0].outputs
 
         # A loop may unroll its body. Any other graph's example values may be too large to keep.
@@ -75,6 +78,14 @@ class BatchFunction:
         largest = max([1, *(y.value.size for step in steps for y in step.outputs if y.is_array)])
         amortised = int(_AMORTISED * self.overhead / max(self.cost, 1e-9))
         self.chunk = max(1, _CHUNK_ELEMENTS // largest, min(amortised, _MOST_ELEMENTS // largest))
+
+    def _trace(self, tracer: Tracer, known: dict[Variable, Traced]) -> list[Traced]:
+        with no_compiler():
+            return tracer.trace(known, self._graph[1])
+
+    @cached_property
+    def _unbatched(self) -> "BatchFunction":
+        return _Unbatched(*self._graph)
 
     def _link(self, given: list[Traced], steps: list[Step], results: list[Traced]) -> None:
         """Give each value a slot, and note after which step it can be dropped."""
@@ -117,13 +128,19 @@ class BatchFunction:
                     result[rows] = values[slot]
 
         each = 1 + int(SHARED_SECONDS / max(self.cost * chunk, 1e-9))
-        with np.errstate(all="ignore"):
-            if size:
-                _run(self._program[: self._once], common)
-            if rng or len(starts) <= each or self.cost * chunk < _LONG_STEPS * self.overhead:
-                fill(starts)
-            else:
-                spread(fill, [starts[i : i + each] for i in range(0, len(starts), each)])
+        try:
+            with np.errstate(all="ignore"):
+                if size:
+                    _run(self._program[: self._once], common)
+                if rng or len(starts) <= each or self.cost * chunk < _LONG_STEPS * self.overhead:
+                    fill(starts)
+                else:
+                    spread(fill, [starts[i : i + each] for i in range(0, len(starts), each)])
+        except VariableShape:  # of a user's own operation, which only running it shows
+            if self.traced is not None or isinstance(self, _Unbatched):
+                raise
+            whole = [a[:1] if i in self._held else a for i, a in enumerate(batches)]
+            return self._unbatched(*whole, rng=rng, size=size)
         return results
 
     def at_once(self, batches: Sequence[Any], source: Source | None, size: int) -> list[Any]:
@@ -137,6 +154,11 @@ class BatchFunction:
         # A view may be of an input, which the loop goes on to overwrite.
         results = [full_batch(values[slot], size) for slot in self._results]
         return [y if y.base is None else y.copy("K") for y in results]
+
+
+class _Unbatched(BatchFunction):
+    def _trace(self, tracer: Tracer, known: dict[Variable, Traced]) -> list[Traced]:
+        raise VariableShape
 
 
 def _run(program: list[Any], values: list[Any]) -> None:
@@ -173,11 +195,13 @@ def _needed(steps: list[Step], results: list[Traced]) -> list[Step]:
 
 
 def _whole_graph_step(
-    inputs: Sequence[Variable], outputs: Sequence[Variable], given: list[Traced]
+    inputs: Sequence[Variable], outputs: Sequence[Variable], given: list[Traced], source: Traced
 ) -> Step:
     """The whole graph at one point after another, for shapes that vary with the point."""
-    function = PointFunction(inputs, outputs)
-    results = [Traced(np.array(y), fixed=False) for y in function(*(x.value for x in given))]
+    rngs = {x: x.type() for x in graph_inputs(outputs) if isinstance(x.type, RandomGeneratorType)}
+    function = PointFunction([*inputs, *rngs.values()], substitute(outputs, rngs))
+    example = function(*(x.value for x in given), *np.random.default_rng(0).spawn(len(rngs)))
+    given, results = given + [source] * len(rngs), [Traced(np.array(y), False) for y in example]
     loop = row_by_row(function, given, results)
     kernel = loop if len(results) > 1 else lambda *xs: loop(*xs)[0]
     return Step(kernel, given, results, GRAPH_NANOSECONDS, GRAPH_NANOSECONDS / COMPILER_GAIN)

@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy import sparse
 
+from pymc_mixbf._backend.shapes import index_of
 from pymc_mixbf._backend.tracing.elementwise import Kernel
 from pymc_mixbf._backend.tracing.traced import Traced, VariableShape, full_batch
 
@@ -33,20 +33,14 @@ def is_strict() -> bool:
     return _strict.get()
 
 
-def _index(op: Any, values: Sequence[Any]) -> tuple[Any, ...]:
-    if hasattr(op, "idx_list"):
-        return tuple(indices_from_subtensor(values, op.idx_list))
-    return tuple(values)
-
-
 def _positions(op: Any, shape: tuple[int, ...], indices: Sequence[Traced]) -> Kernel:
     """A function from the index inputs to the flat positions that they select, batch first."""
     grid = np.arange(np.prod(shape, dtype=int)).reshape(shape)
     if all(i.fixed for i in indices):
-        positions = np.asarray(grid[_index(op, [i.value for i in indices])])[None]
+        positions = np.asarray(grid[index_of(op, [i.value for i in indices])])[None]
         return lambda *_: positions
 
-    parts = _index(op, indices)
+    parts = index_of(op, indices)
     parts = tuple(p.value if isinstance(p, Traced) and not p.is_array else p for p in parts)
     ends = [e for p in parts if isinstance(p, slice) for e in (p.start, p.stop, p.step)]
     arrays = [axis for axis, p in enumerate(parts) if isinstance(p, Traced)]
@@ -62,7 +56,7 @@ def _positions(op: Any, shape: tuple[int, ...], indices: Sequence[Traced]) -> Ke
             i.value if i.fixed else v.reshape(len(v), *[1] * (ndim - len(i.shape)), *i.shape)
             for i, v in zip(indices, values, strict=True)
         ]
-        index = list(_index(op, arguments))
+        index = list(index_of(op, arguments))
         for axis in arrays:
             length = shape[sum(p is not None for p in parts[:axis])]
             clipped = np.clip(index[axis], -length, length - 1)
@@ -79,7 +73,7 @@ def _slices(op: Any, indices: Sequence[Traced]) -> tuple[Any, ...] | None:
     """The index of a batch, if it selects a view: it is fixed, and has no array."""
     if not all(i.fixed and np.ndim(i.value) == 0 for i in indices):
         return None
-    index = _index(op, [i.value.item() if i.is_array else i.value for i in indices])
+    index = index_of(op, [i.value.item() if i.is_array else i.value for i in indices])
     return None if any(isinstance(part, bool) for part in index) else (slice(None), *index)
 
 

@@ -158,10 +158,6 @@ def _sparse_product(a: Traced, b: Traced) -> Kernel | None:
     return kernel
 
 
-def _variable_shape(op: Any, *_: Traced) -> None:
-    raise VariableShape
-
-
 _RULES: dict[str, Callable[..., Kernel | None]] = {
     "DimShuffle": _dimshuffle,
     "CAReduce": _reduce,
@@ -181,7 +177,6 @@ _RULES: dict[str, Callable[..., Kernel | None]] = {
     "Blockwise": _blockwise,
     **dict.fromkeys(["Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"], gather),
     **dict.fromkeys(["IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"], scatter),
-    **dict.fromkeys(["ARange", "Nonzero", "Unique", "Eye", "AllocEmpty"], _variable_shape),
 }
 
 

@@ -25,7 +25,7 @@ class BatchedScan:
         counts = [1, info.n_seqs, len(self.taps), info.n_untraced_sit_sot, info.n_nit_sot]
         self._cuts = np.cumsum(counts)
         (steps,), sequences, states, carried, lengths, others = self.split(inputs)
-        if info.as_while or not all(x.fixed for x in (steps, *lengths)):
+        if info.as_while or not all(x.fixed for x in lengths):
             raise VariableShape
         self.steps, self.starts = int(steps.value), [-min(taps) for taps in self.taps]
         self.lengths = [int(x.value) for x in lengths]

@@ -18,6 +18,7 @@ from pytensor.tensor.random.type import RandomGeneratorType
 
 from pymc_mixbf._backend.graphs import PointFunction
 from pymc_mixbf._backend.operations import black_box_seconds
+from pymc_mixbf._backend.shapes import sizing_inputs
 from pymc_mixbf._backend.tracing.elementwise import (
     IN_PYTHON,
     POWERS,
@@ -95,8 +96,14 @@ def row_by_row(function: Kernel, inputs: Sequence[Traced], outputs: Sequence[Tra
             except (ValueError, ArithmeticError, IndexError):
                 values = [np.nan if r is not None and r.dtype.kind == "f" else 0 for r in results]
             for result, value in zip(results, values, strict=True):
-                if result is not None:
-                    result[i] = value
+                if result is None:
+                    continue
+                if np.ndim(value) and np.shape(value) != result.shape[1:]:
+                    raise VariableShape(
+                        f"an array has shape {result.shape[1:]} at one point and "
+                        f"{np.shape(value)} at another. Use its sum, or pad it to one length."
+                    )
+                result[i] = value
         return tuple(results)
 
     return kernel
@@ -150,6 +157,9 @@ class Tracer:
             return [self._constant(np.asarray(shape[op.i]) if hasattr(op, "i") else shape)]
         if isinstance(op, CheckAndRaise) and all(c.fixed and c.value for c in inputs[1:]):
             return inputs[:1]
+        varying = {x for x, traced in zip(node.inputs, inputs, strict=True) if not traced.fixed}
+        if varying and not varying.isdisjoint(sizing_inputs(node)):
+            raise VariableShape
         if isinstance(op, RandomVariable):
             return [self.source, *self._random(node, inputs)]
         if _is_a(op, {"Scan"}):
