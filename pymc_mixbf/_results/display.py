@@ -8,6 +8,8 @@ from typing import ClassVar
 
 import pandas as pd
 
+from pymc_mixbf._messages import condensed
+
 _WIDTH = 96
 _COLUMN = 8  # characters at the least, so that short columns stand apart
 _CELL = "text-align:right;padding:3px 10px"
@@ -30,22 +32,27 @@ class Report:
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
 
+    def _messages(self) -> tuple[list[str], list[str]]:
+        return condensed(self.warnings, "warnings"), condensed(self.notes, "notes")
+
     def text(self) -> str:
+        warnings, notes = self._messages()
         blocks = [
-            _bullets("UNRELIABLE: these figures and their errors may be wrong.", self.warnings),
+            _bullets("UNRELIABLE: these figures and their errors may be wrong.", warnings),
             "\n".join(filter(None, [self.headline, textwrap.fill(self.gloss, _WIDTH)])),
             self.cells.to_string(col_space=_COLUMN),
             textwrap.fill(self.legend, _WIDTH),
-            _bullets("Notes:", self.notes),
+            _bullets("Notes:", notes),
         ]
         return "\n\n".join(block for block in blocks if block)
 
     def html(self) -> str:
+        warnings, notes = self._messages()
         parts = []
-        if self.warnings:
+        if warnings:
             parts.append(
                 f'<div role="alert" style="{_ALERT}"><strong>Unreliable: these figures and their '
-                f"errors may be wrong.</strong>{_list(self.warnings)}</div>"
+                f"errors may be wrong.</strong>{_list(warnings)}</div>"
             )
         if self.headline:
             headline, gloss = html.escape(self.headline), html.escape(self.gloss)
@@ -56,8 +63,8 @@ class Report:
         parts.append(f'<div style="overflow-x:auto">{cells}</div>')
         if self.legend:
             parts.append(f'<p style="{_LEGEND}">{html.escape(self.legend)}</p>')
-        if self.notes:
-            parts.append(f"<div>Notes:{_list(self.notes)}</div>")
+        if notes:
+            parts.append(f"<div>Notes:{_list(notes)}</div>")
         # The classes keep Jupyter from reading a name such as "a$x ~ a$y" as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 

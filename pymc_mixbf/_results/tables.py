@@ -11,6 +11,7 @@ from pymc_mixbf._records import BoolArray, Evidence, FloatArray, Outcome
 from pymc_mixbf._results import contrasts
 from pymc_mixbf._results.contrasts import Figure
 from pymc_mixbf._results.display import Report, Table
+from pymc_mixbf._results.factor_text import FactorText
 from pymc_mixbf._results.rounding import (
     LEAST_ERROR,
     UNKNOWN,
@@ -132,7 +133,8 @@ def _log_cells(figure: Figure, name: str, error_name: str) -> dict[str, Cell]:
 
 def bf_cells(figure: Figure, suffix: str = "") -> dict[str, Cell]:
     text = exp_text(figure)  # held as text too, since a float would overflow
-    return {**_log_cells(figure, f"log_bf{suffix}", f"mcse{suffix}"), f"bf{suffix}": (text, text)}
+    logs = _log_cells(figure, f"log_bf{suffix}", f"mcse{suffix}")
+    return {**logs, f"bf{suffix}": (FactorText(text, figure.value), text)}
 
 
 def _probability_cells(figure: Figure, error_name: str) -> dict[str, Cell]:
@@ -150,7 +152,11 @@ def table(rows: Rows, warnings: Sequence[str], legend: str = "") -> Table:
 def _part(rows: Rows, *, shown: bool) -> pd.DataFrame:
     columns = list(next(iter(rows.values())))
     cells = [[row[column][shown] for column in columns] for row in rows.values()]
-    return pd.DataFrame(cells, list(rows), columns)
+    frame = pd.DataFrame(cells, list(rows), columns)
+    for i, column in enumerate(columns):
+        if isinstance(cells[0][i], FactorText):  # pandas 3 has made plain text of them
+            frame[column] = pd.Series([row[i] for row in cells], frame.index, dtype=object)
+    return frame
 
 
 def _prior_legend(evidence: Evidence, prior: FloatArray) -> str:

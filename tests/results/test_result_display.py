@@ -2,8 +2,10 @@
 
 import pickle
 from decimal import Decimal
+from fractions import Fraction
 from html.parser import HTMLParser
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -75,6 +77,56 @@ def test_a_note_that_calls_for_no_action_is_kept_but_not_shown():
     for shown in repr(result), result._repr_html_():
         assert "Choose the priors." in shown
         assert "normalised" not in shown
+
+
+def test_a_message_about_many_models_is_shown_once():
+    names = [f"y ~ x{i}" for i in range(23)] + ["Bayes' own"]
+    terms = [", ".join(["Intercept", *(f"x{j}" for j in range(i + 1))]) for i in range(24)]
+    notes = [
+        f"Model '{name}' has Bambi's default priors for {listed}. Choose them."
+        for name, listed in zip(names[:-1], terms, strict=False)
+    ] + [f"The Potential 'p' in model {name!r} counts as likelihood." for name in names]
+    warnings = [f"Model {name!r}: Pareto k is {0.8 + i / 7:.2f}." for i, name in enumerate(names)]
+    warnings.append(f"Model {names[5]!r}: its chains disagree.")
+    result = comparison(dict.fromkeys(names, 0.0), notes=tuple(notes), warnings=tuple(warnings))
+    assert (result.notes, result.warnings) == (notes, warnings)
+    for shown in " ".join(repr(result).split()), Page(result._repr_html_()).text:
+        for words in "default priors", "counts as likelihood", "Pareto k", "chains disagree":
+            assert shown.count(words) == 1
+        assert "23 more like this are in .warnings, about 'y ~ x1', 'y ~ x2'" in shown
+    assert repr(result.summary()).count("Pareto k") == 1
+
+
+def test_bayes_factors_are_text_that_is_ordered_by_value():
+    logs = {"half": -0.7, "far": -900.0, "best": 0.0, "tiny": -20.0, "farther": -5000.0}
+    order = ["farther", "far", "tiny", "half", "best"]
+    summary = comparison(logs).summary()
+    for table in summary, pickle.loads(pickle.dumps(summary)), summary.iloc[::-1].copy():
+        bf = table["bf"]
+        assert (bf.max(), bf.idxmax(), bf.idxmin()) == ("1", "best", "farther")
+        assert bf.min() == min(bf) == bf["farther"]
+        assert list(table.sort_values("bf").index) == list(bf.sort_values().index) == order
+        assert set(table.index[bf > 1 / 3]) == {"best", "half"}
+        assert (bf > 0).all()
+    bf = summary["bf"]
+    assert list(bf == 1) == list(bf == "1") == list(~(bf != 1)) == [True] + [False] * 4
+    assert Fraction(1, 10**400) < bf["far"] < Decimal("1e-390")
+    assert np.float64(0.4) < bf["half"] < "5e-1"
+    assert all(isinstance(text, str) for text in bf)
+    assert bf.str.contains("e-").sum() == 3
+    assert bf.astype(float)["half"] == 0.4966
+
+
+def test_inclusion_factors_beyond_floats_and_unknown_factors():
+    result = comparison({"a": 0.0, "b": -800.0, "c": -2000.0, "failed": nan})
+    bf = result.inclusion({"ab": ["a", "b"], "a": ["a"], "c": ["c"]})["bf"]
+    assert list(bf.sort_values().index) == ["c", "a", "ab"]
+    assert list(bf > 10**400) == [True, False, False]
+    bf = result.summary()["bf"]
+    assert (bf["failed"], bf.idxmax(), bf.max()) == ("-", "a", "1")
+    assert list(bf[::-1].sort_values(ascending=False).index) == ["a", "b", "c", "failed"]
+    assert not (bf < 1)["failed"]
+    assert not (bf >= 1)["failed"]
 
 
 def views(result):
