@@ -17,7 +17,7 @@ from pymc_mixbf._errors import ReliabilityWarning
 from pymc_mixbf._messages import is_about_fit
 from pymc_mixbf._records import DrawSource, FloatArray, Groups, Outcome, Trace
 from pymc_mixbf._results import averaging, contrasts, hypotheses, plots, storage, tables
-from pymc_mixbf._results.atomic import replacing
+from pymc_mixbf._results.atomic import check_destination
 from pymc_mixbf._results.hypotheses import Test
 from pymc_mixbf._results.names import ModelPrior, check_group, check_model_prior, position
 
@@ -149,7 +149,8 @@ class Comparison:
             The log marginal likelihood and its error.
         log_bf, mcse, bf
             The log Bayes factor against the best model, its error, and the Bayes factor. That is
-            text, since a float would overflow.
+            text, since a float would overflow, but it sorts and compares as the number does. A
+            model with no estimate has "-", which sorts lowest.
         probability, probability_mcse
             The posterior model probability under `model_prior`, and its error.
         plain_log_bf
@@ -281,11 +282,13 @@ class Comparison:
     def save(self, path: str | os.PathLike[str], *, posteriors: bool = True) -> None:
         """Write one netCDF file that `load` reads without the models.
 
-        An existing file is replaced only once the new one is whole. `posteriors=False` saves the
+        An existing file is replaced only once the new one is whole, and keeps its permissions. If
+        the disk is full, this raises `OSError` and changes nothing. `posteriors=False` saves the
         time and space that each model's draws take.
         """
-        with replacing(Path(path).expanduser()) as temporary:
-            storage.write(temporary, self._detached(posteriors), self._prior)
+        path = Path(path).expanduser()
+        check_destination(path)  # before the posteriors are drawn, which takes time
+        storage.write(path, storage.Stored(self._detached(posteriors), self._prior))
 
     def extend(
         self,
@@ -361,7 +364,16 @@ class Comparison:
 
 def load(path: str | os.PathLike[str]) -> Comparison:
     """Read a file that `Comparison.save` wrote. It needs no model and runs no stored code."""
-    return Comparison(*storage.read(Path(path).expanduser()))
+    return read_with_origin(Path(path).expanduser())[0]
+
+
+def read_with_origin(path: Path) -> tuple[Comparison, str]:
+    outcome, prior, origin = storage.read(path)
+    return Comparison(outcome, prior), origin
+
+
+def write_with_origin(path: Path, result: Comparison, origin: str) -> None:
+    storage.write(path, storage.Stored(result._detached(posteriors=True), result._prior, origin))
 
 
 def compact(result: Comparison, posteriors: bool) -> Comparison:

@@ -1,9 +1,12 @@
 """The saved form of a comparison, as docs/file-format.md sets it out."""
 
+import hashlib
+import io
 import json
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import xarray as xr
@@ -11,13 +14,23 @@ import xarray as xr
 from pymc_mixbf._compat import make_trace, trace_groups
 from pymc_mixbf._hypermodel.trace import settled_group
 from pymc_mixbf._records import Evidence, FloatArray, Groups, Outcome
-from pymc_mixbf._results.netcdf import read_groups, write_groups
+from pymc_mixbf._results.atomic import write_whole
+from pymc_mixbf._results.netcdf import read_groups, to_bytes
 
 FORMAT = "pymc_mixbf.Comparison"
-VERSION = 1
+VERSION = 2
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_CHECKSUM_MARK = b"\npymc_mixbf sha256 "
 
 
-def write(path: Path, outcome: Outcome, prior: FloatArray) -> None:
+class Stored(NamedTuple):
+    outcome: Outcome
+    prior: FloatArray
+    origin: str = ""  # in a study's folder, a digest of all that the result was computed from
+
+
+def write(path: Path, stored: Stored) -> None:
+    outcome, prior, origin = stored
     evidence = outcome.evidence
     groups = {
         "evidence": xr.Dataset(
@@ -40,37 +53,54 @@ def write(path: Path, outcome: Outcome, prior: FloatArray) -> None:
         "names": json.dumps(evidence.names),
         "warnings": json.dumps(outcome.warnings),
         "notes": json.dumps(outcome.notes),
+        **({"origin": origin} if origin else {}),
     }
-    write_groups(path, attrs, groups)
+    content = to_bytes(attrs, groups)
+    write_whole(path, content + _checksum(content))
 
 
-def read(path: Path) -> tuple[Outcome, FloatArray]:
-    """The outcome and its model prior."""
-    with path.open("rb") as file:
-        signature = file.read(8)
+def read(path: Path) -> Stored:
     foreign = ValueError(f"{path} is not a saved comparison. Only Comparison.save writes those.")
-    if signature != b"\x89HDF\r\n\x1a\n":
-        raise foreign if signature else _damaged(path, "it is empty")
+    length = len(_checksum(b""))
+    with path.open("rb") as file:
+        signature = file.read(len(_HDF5))
+        file.seek(max(path.stat().st_size - length, 0))
+        ending = file.read()
+        checked = ending.startswith(_CHECKSUM_MARK)
+        if signature != _HDF5 and not checked:
+            raise _damaged(path, "it is empty") if _HDF5.startswith(signature) else foreign
+        file.seek(0)
+        content = file.read()
+    # Before HDF5 sees the file, since damage can make it hang or crash.
+    if checked and _checksum(content[:-length]) != ending:
+        raise _damaged(path, "its checksum is wrong")
     try:
-        with h5py.File(path) as file:
-            attrs = dict(file.attrs)
+        with h5py.File(io.BytesIO(content)) as root:
+            attrs = dict(root.attrs)
         ours = str(attrs.get("format")) == FORMAT
         version = int(attrs["format_version"].item()) if ours else 0
-        if ours and version <= VERSION:
-            return _outcome(attrs, read_groups(path))
+        if version == 1 or (version == VERSION and checked):
+            return _stored(attrs, read_groups(content))
     except MemoryError:
         raise
     except Exception as error:  # HDF5 and xarray report damage in many ways
         raise _damaged(path, f"{type(error).__name__}: {error}") from error
     if not ours:
         raise foreign
+    if version <= VERSION:
+        raise _damaged(path, "its checksum is missing, as when another program has changed it")
     raise ValueError(
         f"{path} has format version {version}, which is newer than the {VERSION} that this "
         "pymc_mixbf reads. Upgrade pymc_mixbf."
     )
 
 
-def _outcome(attrs: Mapping[str, str], groups: Groups) -> tuple[Outcome, FloatArray]:
+def _checksum(content: bytes) -> bytes:
+    """The line that ends a file. HDF5 knows where its own bytes end, and ignores it."""
+    return _CHECKSUM_MARK + hashlib.sha256(content).hexdigest().encode() + b"\n"
+
+
+def _stored(attrs: Mapping[str, str], groups: Groups) -> Stored:
     names = tuple(json.loads(attrs["names"]))
     stored = groups["evidence"]
     evidence = Evidence(
@@ -90,7 +120,7 @@ def _outcome(attrs: Mapping[str, str], groups: Groups) -> tuple[Outcome, FloatAr
     )
     if not hasattr(outcome.trace, "models"):  # saved before a trace said what its models are
         outcome = settled(outcome)
-    return outcome, stored["model_prior"].to_numpy()
+    return Stored(outcome, stored["model_prior"].to_numpy(), attrs.get("origin", ""))
 
 
 def settled(outcome: Outcome, without: str = "") -> Outcome:

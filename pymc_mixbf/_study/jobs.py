@@ -5,7 +5,7 @@ import pickle
 import warnings
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Executor
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -64,27 +64,30 @@ def run_study(
     with suppress(ModelError):  # `compare` checks its options before it misses the models
         compare((), None, **job.options)
     executor = _checked(executor)
-    folder = None if path is None else Folder(Path(path).expanduser())
-    root = folder.seed if folder and random_seed is None else None
-    if root is None:
-        root = int(seed_sequence(random_seed).generate_state(1, np.uint64)[0])
-    seeds = [int(np.random.default_rng([root, i]).integers(2**53)) for i in range(len(items))]
+    with ExitStack() as stack:
+        folder = None
+        if path is not None:
+            folder = stack.enter_context(closing(Folder(Path(path).expanduser())))
+        root = folder.seed() if folder and random_seed is None else None
+        if root is None:
+            root = int(seed_sequence(random_seed).generate_state(1, np.uint64)[0])
+        seeds = [int(np.random.default_rng([root, i]).integers(2**53)) for i in range(len(items))]
 
-    done: dict[int, Comparison | str] = {}
-    if folder:
-        settings = {key: value for key, value in job.options.items() if key != "cores"}
-        folder.claim(root, job.problem, {**settings, "posteriors": job.posteriors}, items)
-        done = {i: result for i in range(len(items)) if (result := folder.read(i)) is not None}
-    tasks = {i: (item, seeds[i]) for i, item in enumerate(items.values()) if i not in done}
+        done: dict[int, Comparison | str] = {}
+        if folder:
+            settings = {key: value for key, value in job.options.items() if key != "cores"}
+            settings["posteriors"] = job.posteriors
+            done |= folder.resume(root, job.problem, settings, items)
+        tasks = {i: (item, seeds[i]) for i, item in enumerate(items.values()) if i not in done}
 
-    row = activity(f"{len(items)} data sets", "Comparing", len(items))
-    with showing(progressbar), row as advance, closing(_dispatch(job, tasks, executor)) as ends:
-        advance(len(done))
-        for i, end in ends:
-            done[i] = _described(end) if isinstance(end, Exception) else end
-            if folder and isinstance(end, Comparison):
-                folder.write(i, end)
-            advance(1)
+        row = activity(f"{len(items)} data sets", "Comparing", len(items))
+        with showing(progressbar), row as advance, closing(_dispatch(job, tasks, executor)) as ends:
+            advance(len(done))
+            for i, end in ends:
+                done[i] = _described(end) if isinstance(end, Exception) else end
+                if folder and isinstance(end, Comparison):
+                    folder.write(i, end)
+                advance(1)
     return [Entry(label, seeds[i], done[i]) for i, label in enumerate(items)]
 
 

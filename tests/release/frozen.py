@@ -1,9 +1,12 @@
-"""What the fixtures of release a28a503 were made from. A study knows its models by their code."""
+"""What the releases' fixtures were made from. A study knows its models by their code."""
 
 import inspect
 
 import numpy as np
+import pandas as pd
 import pymc as pm
+import xarray as xr
+from scipy import sparse
 
 import pymc_mixbf as mbf
 import pymc_mixbf.epidemics
@@ -18,6 +21,29 @@ def effect(y):
 
 def null(y):
     pm.Normal("y", 0, 1, observed=y)
+
+
+def grouped(order):
+    return pd.DataFrame({"y": [0.0, 3.0], "group": pd.Categorical(["a", "b"], order)})
+
+
+def first_group(data):
+    pm.Normal("y", 1.0 * (data["group"].cat.codes.to_numpy() == 0), 1, observed=data["y"])
+
+
+def no_group(data):
+    pm.Normal("y", 0, 1, observed=data["y"])
+
+
+def kinds_of_data():
+    return {
+        "frame": grouped(["a", "b"]).assign(label=["x", "y"]),
+        "masked": np.ma.masked_array([1.0, 2.0], [0, 1]),
+        "xarray": xr.Dataset({"y": ("n", [1.0, 2.0])}, {"n": ["a", "b"]}),
+        "sparse": sparse.csr_array(np.eye(2)),
+        "mapping": {"y": [1, 2.5, None], "arms": {"a", "b"}},
+        "events": pymc_mixbf.epidemics.Events([0.0, 1.5, 4.0]),
+    }
 
 
 def interface():

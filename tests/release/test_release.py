@@ -3,13 +3,17 @@
 import json
 import shutil
 import sys
+import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from release import frozen
 
 import pymc_mixbf as mbf
+from pymc_mixbf._study.digest import digest
 
 HERE = Path(__file__).parent
 
@@ -30,20 +34,23 @@ def test_every_released_call_is_still_accepted(path):
 
 
 @pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
-def test_a_released_file_gives_its_result_from_its_trace_alone(stack):
-    loaded = mbf.load(HERE.parent / "results" / "saved" / f"version1_{stack}.nc")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_file_gives_its_result_from_its_trace_alone(version, stack):
+    loaded = mbf.load(HERE.parent / "results" / "saved" / f"version{version}_{stack}.nc")
     again = mbf.from_trace(loaded.trace)
     assert again.log_marginal.equals(loaded.log_marginal)
     assert again.matrix(errors=True).equals(loaded.matrix(errors=True))
 
 
-@pytest.mark.skipif(
-    sys.version_info >= (3, 13), reason="a study knows its models by their bytecode"
-)
-def test_a_released_study_resumes(tmp_path):
-    folder = shutil.copytree(
-        HERE / "study_python{}.{}".format(*sys.version_info), tmp_path / "study"
-    )
+def released_study(name, tmp_path):
+    if sys.version_info >= (3, 13):
+        pytest.skip("a study knows its models by their bytecode")
+    return shutil.copytree(HERE / "{}_python{}.{}".format(name, *sys.version_info), tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["study", "study_version2"])
+def test_a_released_study_resumes(name, tmp_path):
+    folder = released_study(name, tmp_path)
     kept = mbf.load(folder / "000001.nc").log_bf("effect", "null")
     written = (folder / "000001.nc").read_bytes()
     study = mbf.compare_many(
@@ -56,3 +63,38 @@ def test_a_released_study_resumes(tmp_path):
         error, exact = result.mcse("effect", "null"), y.sum() ** 2 / 6 - np.log(3) / 2
         assert error < 0.005
         assert result.log_bf("effect", "null") == pytest.approx(exact, abs=4 * error)
+
+    files = {file: file.read_bytes() for file in folder.iterdir()}
+    again = partial(mbf.compare_many, [frozen.effect, frozen.null], folder=folder, **frozen.OPTIONS)
+    with warnings.catch_warnings(action="error"):
+        pd.testing.assert_frame_equal(again(frozen.DATA).summary(), study.summary())
+    with pytest.raises(ValueError, match="other data for 1"):
+        again([frozen.DATA[0], frozen.DATA[2]])
+    assert {file: file.read_bytes() for file in folder.iterdir()} == files
+
+
+def test_a_released_study_is_not_resumed_with_other_models_or_data(tmp_path):
+    again = partial(mbf.compare_many, folder=released_study("study", tmp_path), **frozen.OPTIONS)
+    with pytest.raises(ValueError, match="other data for 0"):
+        again([frozen.effect, frozen.null], frozen.DATA[1:])
+    with pytest.raises(ValueError, match="other models"):
+        again([frozen.null, frozen.effect], frozen.DATA)
+
+
+def test_a_result_whose_data_version_1_did_not_record_is_computed_again(tmp_path):
+    again = partial(
+        mbf.compare_many,
+        [frozen.first_group, frozen.no_group],
+        [frozen.grouped(["b", "a"])],
+        folder=released_study("study_categories", tmp_path),  # made with the order ["a", "b"]
+        **frozen.OPTIONS,
+    )
+    with pytest.warns(UserWarning, match="computed again.*did not record a Categorical"):
+        assert again().results[0].log_bf("first_group", "no_group") == pytest.approx(2.5)
+    with warnings.catch_warnings(action="error"):
+        assert again().results[0].log_bf("first_group", "no_group") == pytest.approx(2.5)
+
+
+def test_the_digests_of_version_2_are_unchanged():
+    released = json.loads((HERE / "digests_version2.json").read_text())
+    assert {name: digest(data) for name, data in frozen.kinds_of_data().items()} == released

@@ -10,6 +10,7 @@ import pymc as pm
 from scipy import stats
 
 import pymc_mixbf as mbf
+from pymc_mixbf._results import storage
 
 SAVED = Path(__file__).parent / "saved"
 COVARIATES = {"y ~ 0": [], "y ~ a": ["a"], "y ~ b/2": ["b"], "y ~ a + b": ["a", "b"]}
@@ -58,4 +59,4 @@ def compared(data=DATA, **options):
 
 if __name__ == "__main__":
     result = compared(draws=100, chains=2, model_prior=[1, 2, 3, 4])
-    result.save(SAVED / f"version1_pymc{pm.__version__.split('.')[0]}.nc")
+    result.save(SAVED / f"version{storage.VERSION}_pymc{pm.__version__.split('.')[0]}.nc")

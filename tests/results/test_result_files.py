@@ -1,14 +1,20 @@
 """Saving and loading."""
 
 import datetime
+import errno
+import os
+import stat
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from results.full_disk import room_for
 from results.outcomes import AWKWARD, comparison, draws, outcome
+from results.times import FAR_TIMES, TIMES, dated
 
 from pymc_mixbf._compat import trace_groups
 from pymc_mixbf._results import Comparison, load, storage
@@ -82,6 +88,26 @@ def test_labels_names_and_attributes_that_netcdf_cannot_hold(tmp_path):
     assert loaded[".a%20b "].dtype == bool
 
 
+def test_times_of_any_age_come_back(tmp_path):
+    posterior = dated(TIMES | FAR_TIMES).assign_attrs(first=np.datetime64("1665-06-01"))
+    comparison({"a": 0.0, "b": 0.0}, posteriors={"a": posterior}).save(tmp_path / "r.nc")
+    loaded = trace_groups(load(tmp_path / "r.nc").posterior("a"))["posterior"]
+    for name in TIMES | FAR_TIMES:
+        assert list(loaded.indexes[name]) == list(posterior.indexes[name]), name
+    assert loaded.attrs == posterior.attrs
+    with xr.open_dataset(tmp_path / "r.nc", group="models/0/posterior", decode_times=False) as raw:
+        assert raw["plague"].attrs["units"] == "seconds since 1970-01-01"
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_times_in_a_released_file(version):
+    result = load(Path(__file__).parent / "saved" / f"version{version}_times.nc")
+    assert result.log_bf("a", "b") == 1.5
+    loaded = trace_groups(result.posterior("a"))["posterior"]
+    for name in TIMES:
+        assert list(loaded.indexes[name]) == list(dated(TIMES).indexes[name]), name
+
+
 def test_any_netcdf_reader_finds_the_estimates(path):
     with xr.open_dataset(path, group="evidence", engine="h5netcdf") as evidence:
         assert evidence["log_marginal"].values.tolist() == [-10000.572, -1]
@@ -95,17 +121,38 @@ def test_a_loaded_result_can_be_saved_over_its_own_file(path):
         load(path).posterior("a")
 
 
-def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
-    def half_written(temporary, *_):
-        temporary.write_bytes(b"half")
+def test_an_interrupted_save_leaves_the_old_file(path, monkeypatch):
+    def interrupt(_):
         raise KeyboardInterrupt
 
     before = path.read_bytes()
-    monkeypatch.setattr(storage, "write_groups", half_written)
+    monkeypatch.setattr(os, "fsync", interrupt)
     with pytest.raises(KeyboardInterrupt):
         comparison({"a": 0.0, "b": 0.0}).save(path)
     assert list(path.parent.iterdir()) == [path]
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("room", [0, 5000])
+def test_a_full_disk_loses_nothing(path, room):
+    path.chmod(0o640)
+    before, result = path.read_bytes(), comparison({"a": 0.0, "b": -3.0})
+    with pytest.raises(OSError, match="Nothing was changed") as caught, room_for(room):
+        result.save(path)
+    assert (caught.value.errno, caught.value.filename) == (errno.EFBIG, str(path))
+    assert list(path.parent.iterdir()) == [path]
+    assert path.read_bytes() == before
+    result.save(path)
+    assert load(path).log_bf("a", "b") == 3
+    assert stat.S_IMODE(path.stat().st_mode) == 0o640
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs a named pipe")
+def test_what_is_not_a_file_is_not_replaced(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(OSError, match="device or a pipe"):
+        comparison({"a": 0.0, "b": 0.0}).save(tmp_path / "pipe")
+    assert (tmp_path / "pipe").is_fifo()
 
 
 def test_a_bad_path_is_refused_before_posteriors_are_drawn(tmp_path):
@@ -126,13 +173,23 @@ def test_truncated_file(path, kept):
         load(path)
 
 
-def test_damaged_draws(path):
+def test_a_flipped_bit_is_found_wherever_it_is(path):
     with h5py.File(path) as file:
-        start = file["models/0/posterior/x"].id.get_chunk_info(0).byte_offset
-    content = bytearray(path.read_bytes())
-    content[start + 100] ^= 1
-    path.write_bytes(content)
-    with pytest.raises(ValueError, match="truncated or damaged"):
+        estimates = file["evidence/log_marginal"].id.get_offset()
+    content, rng = path.read_bytes(), np.random.default_rng(0)
+    ends = range(-100, 16)
+    for position in [*range(estimates, estimates + 16), *ends, *rng.choice(len(content), 200)]:
+        damaged = bytearray(content)
+        damaged[position] ^= 1 << rng.integers(8)
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            load(path)
+
+
+def test_a_file_that_another_program_changed(path):
+    with h5py.File(path, "r+") as file:
+        file["evidence/log_marginal"][0] = 0
+    with pytest.raises(ValueError, match="checksum"):
         load(path)
 
 
@@ -146,7 +203,7 @@ def test_foreign_files(path):
 
 
 def test_newer_file(path):
-    with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+    with h5py.File(path, "w") as file:
+        file.attrs.update(format=storage.FORMAT, format_version=3)
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
         load(path)

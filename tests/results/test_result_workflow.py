@@ -193,8 +193,9 @@ def test_a_file_opens_in_a_new_process(result, tmp_path):
 
 
 @pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
-def test_files_from_either_stack_open(stack):
-    loaded = mbf.load(SAVED / f"version1_{stack}.nc")
+@pytest.mark.parametrize("version", [1, 2])
+def test_files_from_either_stack_open(version, stack):
+    loaded = mbf.load(SAVED / f"version{version}_{stack}.nc")
     assert loaded.reliable
     assert_evidence(loaded)
     assert loaded.probabilities().loc[FULL, "prior"] == pytest.approx(0.4)
