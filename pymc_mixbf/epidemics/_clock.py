@@ -11,6 +11,7 @@ from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf.epidemics._checks import is_number, positive
 
 DAY = pd.Timedelta(days=1)
+_HOUR = pd.Timedelta(hours=1)
 NO_ROW = "have no row"
 LAST = "last"  # as `end`: the close of the last interval
 _WEEKS_IN_A_ROW = 4  # days with cases fall a week apart so often only by design
@@ -104,7 +105,7 @@ def place_cases(axis: Any, end: Any, origin: Any) -> Placed:
         days, counts = np.unique(axis.tz_localize(None), return_counts=True)
         placed = place_counts(pd.DatetimeIndex(days), counts, end, origin, 1)
         return Placed(None, placed.counts, placed.edges, placed.end, placed.origin)
-    zero = axis.min().normalize() if origin is None else _date("origin", origin, axis.tz)
+    zero = axis.min().normalize() if origin is None else as_date("origin", origin, axis.tz)
     if _is_last(end):
         end = axis.max().normalize()
     return Placed(np.asarray((axis - zero) / DAY), None, None, _days(end, zero), zero)
@@ -121,10 +122,11 @@ def place_counts(
         return _place_uneven(labels, counts, end, origin, width)
     zero, notes = None, []
     if isinstance(labels, pd.DatetimeIndex):
-        labels = labels.tz_localize(None)
-        if width is None or positive("width", width, ValueError) >= 1:  # count by whole days
-            labels = labels.normalize()
-        zero = labels.min() if origin is None else _date("origin", origin, None)
+        if width is None or positive("width", width, ValueError) >= 1:
+            labels = whole_days(labels)
+        elif labels.tz:  # stay on the first clock, where no hour is skipped or repeated
+            labels = labels.tz_convert(None) + labels.min().utcoffset()
+        zero = labels.min() if origin is None else as_date("origin", origin, None)
         begins = np.asarray((labels - zero) / DAY)
         width = _width(begins, width)
         stop = None if _is_last(end) else _days(end, zero, width)
@@ -158,13 +160,22 @@ def place_counts(
     return Placed(None, as_counts(total[:length]), edges, close, zero, tuple(notes))
 
 
+def whole_days(stamps: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """The date of each. London's midnights, written in UTC, are 23:00 on the eve all summer."""
+    stamps = stamps.tz_localize(None)
+    clocks = (stamps - stamps.normalize()).unique()
+    if clocks.size == 2 and clocks.max() - clocks.min() == DAY - _HOUR:
+        stamps += _HOUR
+    return stamps.normalize()
+
+
 def _place_uneven(labels: Any, counts: Any, end: Any, origin: Any, reach: str) -> Placed:
     """Each row lasts until the "next", or has the cases since the "previous"."""
     if reach not in ("next", "previous"):
         raise ValueError(f"width must be a positive number, 'next' or 'previous', not {reach!r}.")
     dated = isinstance(labels, pd.DatetimeIndex)
     if dated:
-        labels = labels.tz_localize(None).normalize()
+        labels = whole_days(labels)
     first = labels.min()
     marks, slots = np.unique((labels - first) / (DAY if dated else 1), return_inverse=True)
     gaps, unit = np.diff(marks) if marks[1:].size else np.ones(1), 1.0 if dated else 0.0
@@ -172,11 +183,12 @@ def _place_uneven(labels: Any, counts: Any, end: Any, origin: Any, reach: str) -
         monthly = dated and marks.size > 1 and (labels.day == 1).all()
         edges = np.append(marks, marks[-1] + (labels.max().days_in_month if monthly else gaps[-1]))
     else:  # a date is included to its close
-        edges = np.append(-gaps.min(), marks) + unit
+        monthly = dated and marks.size > 1 and labels.is_month_end.all()
+        edges = np.append(-(first.day if monthly else gaps.min()), marks) + unit
     total = np.bincount(slots, counts)
     if origin is not None:
         begins = (
-            (_date("origin", origin, None) - first) / DAY
+            (as_date("origin", origin, None) - first) / DAY
             if dated
             else _number("origin", origin) - first
         )
@@ -204,10 +216,10 @@ def place_surveys(axis: Any, origin: Any) -> tuple[FloatArray, pd.Timestamp | No
     """The times, the date of time 0, and whether each time is the close of a plain date."""
     if not isinstance(axis, pd.DatetimeIndex):
         return axis - (0.0 if origin is None else _number("origin", origin)), None, False
-    whole_days = bool((axis == axis.normalize()).all())
-    axis = axis.tz_localize(None) if whole_days else axis
-    zero = axis.min().normalize() if origin is None else _date("origin", origin, axis.tz)
-    return np.asarray((axis - zero) / DAY) + whole_days, zero, whole_days
+    plain = bool((axis == axis.normalize()).all())
+    axis = axis.tz_localize(None) if plain else axis
+    zero = axis.min().normalize() if origin is None else as_date("origin", origin, axis.tz)
+    return np.asarray((axis - zero) / DAY) + plain, zero, plain
 
 
 def time_of(when: Any, origin: pd.Timestamp | None) -> float:
@@ -218,15 +230,19 @@ def time_of(when: Any, origin: pd.Timestamp | None) -> float:
         raise ValueError(f"the time of a change must be a fixed number or a date, not {when!r}.")
     if origin is None:
         raise ValueError(f"{when!r} is not a number, and the data have no dates. Give a number.")
-    return (_date("the time of a change", when, origin.tz) - origin) / DAY
+    return (as_date("the time of a change", when, origin.tz) - origin) / DAY
 
 
 def close_of(when: Any, origin: pd.Timestamp | None) -> float:
     """A number as it is, or the close of a date in days from `origin`."""
     if origin is None or is_number(when):
         return _number("time", when)
-    date = _date("time", when, origin.tz)
-    return (date - origin) / DAY + (date == date.normalize())
+    return (_close(as_date("time", when, origin.tz)) - origin) / DAY
+
+
+def _close(date: pd.Timestamp) -> pd.Timestamp:
+    """Of a plain date, which lasts 23 or 25 hours when the clocks change."""
+    return date + pd.DateOffset(days=1) if date == date.normalize() else date
 
 
 def _width(begins: FloatArray, width: Any) -> float:
@@ -236,12 +252,14 @@ def _width(begins: FloatArray, width: Any) -> float:
     if gaps.size > 1 and gaps.min() > 1 and np.allclose(gaps % gaps.min(), 0):
         raise ValueError(
             f"The rows are {gaps.min():g} apart, which is ambiguous. Pass width={gaps.min():g} if "
-            "each counts that long an interval, or width=1 if there were no cases in between."
+            "each begins that long an interval, width='previous' if each ends one, or width=1 if "
+            "there were no cases in between."
         )
     if gaps.size > 1 and np.all((gaps >= 28) & (gaps <= 31)):
         raise ValueError(
             "The rows seem to be months, which differ in length. Pass width='next' if each lasts "
-            "until the next, or width=1 if there were no cases in between."
+            "until the next, width='previous' if each has the cases since the one before, or "
+            "width=1 if there were no cases in between."
         )
     weekly = np.count_nonzero(gaps == 7)
     in_a_row = np.convolve(gaps == 7, np.ones(_WEEKS_IN_A_ROW)).max() if gaps.size else 0
@@ -275,7 +293,7 @@ def _number(name: str, value: Any) -> float:
     return float(value)
 
 
-def _date(name: str, value: Any, zone: Any) -> pd.Timestamp:
+def as_date(name: str, value: Any, zone: Any) -> pd.Timestamp:
     try:
         date = datetime.datetime.fromisoformat(value) if isinstance(value, str) else value
         if not isinstance(date, datetime.date | np.datetime64) or pd.isna(date):
@@ -290,5 +308,5 @@ def _days(end: Any, zero: pd.Timestamp, width: float = 1.0) -> float | None:
     """A plain date is included to its close. A number is already in days."""
     if end is None or is_number(end):
         return None if end is None else float(end)
-    date = _date("end", end, zero.tz)
-    return (date - zero) / DAY + (width if date == date.normalize() else 0.0)
+    date = as_date("end", end, zero.tz)
+    return (_close(date) - zero) / DAY + (width - 1 if date == date.normalize() else 0.0)

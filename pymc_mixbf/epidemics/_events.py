@@ -138,10 +138,12 @@ class Events(Tabular):
             counts are watched to the close of the last one, and a list of numbers is an outbreak
             that is over.
         origin
-            As in `Events`; for counts, the label of the first interval.
+            As in `Events`; for counts, the label of the first interval. Dates with no year are
+            put in the twelve months from it.
         width
             The length of the interval that a row counts, if not 1; or "next" if each row lasts
-            until the next; or "previous" if each has the cases since the one before.
+            until the next; or "previous" if each has the cases since the one before. A date begins
+            its interval, unless the column's name says that it ends it, as "week ending" does.
         dayfirst
             Whether 01/02/2024 is the first of February.
         date_format
@@ -179,7 +181,7 @@ class Events(Tabular):
         end: Any = LAST,
         width: Any = None,
     ) -> Self:
-        cases = read_cases(table, request)
+        cases = read_cases(table, request, origin=origin, width=width)
         counts, doubts = cases.counts, cases.report.doubts
         if width is None:
             # A running total that skips a day leaves open on which of the days its cases came.
@@ -187,12 +189,19 @@ class Events(Tabular):
             skips = cases.running and np.any((cases.axis[1:] - cases.axis[:-1]) / unit != 1)
             width = cases.width or ("previous" if skips else None)
         if counts is None and width is None:
-            placed = place_cases(cases.axis, end, origin)
+            own_end = cases.last_day is not None and isinstance(end, str) and end == LAST
+            placed = place_cases(cases.axis, cases.last_day if own_end else end, origin)
         else:
             absent = np.nan if request.missing == "unwatched" and counts is not None else 0.0
             numbers = np.ones(len(cases.axis)) if counts is None else counts
             axis = cases.axis * width if is_number(width) and not cases.timed else cases.axis
             placed = place_counts(axis, numbers, end, origin, width, absent)
+            if cases.closing and is_number(width) and width > 1:
+                placed = replace(
+                    placed,
+                    origin=placed.origin - (width - 1) * DAY,
+                    notes=(*placed.notes, f"Each date was read as the last of {width:g} days."),
+                )
         gap = next((note for note in placed.notes if NO_ROW in note), None)
         if gap and counts is not None and 0 in counts and request.missing in (None, "drop"):
             doubts.append(

@@ -53,7 +53,7 @@ class Prevalence(Tabular):
     def _from_table(cls, table: Table, request: Request, *, origin: Any = None) -> Self:
         if request.count is False or request.cumulative or request.corrections:
             raise ValueError("count=False, cumulative= and corrections= are for Events.")
-        cases = read_cases(table, request, surveys=True)
+        cases = read_cases(table, request, origin=origin, surveys=True)
         _, rows, order = np.unique(cases.axis, return_index=True, return_inverse=True)
         surveys = cls(cases.axis[rows], np.bincount(order, cases.counts), origin=origin)
         surveys._notes = tuple(cases.report.notes)

@@ -4,13 +4,19 @@ import numpy as np
 
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 from pymc_mixbf.epidemics._read import names, values
-from pymc_mixbf.epidemics._read.columns import Columns, surveyed
+from pymc_mixbf.epidemics._read.columns import Columns
+from pymc_mixbf.epidemics._read.count_column import surveyed
 from pymc_mixbf.epidemics._read.request import Report, Request, lines
 from pymc_mixbf.epidemics._read.rows import is_blank, nothing_in, placeholders
 from pymc_mixbf.epidemics._read.table import Table
 
 _MOST_CASES = 1e15  # beyond it, floating point does not hold whole numbers
 _LONG_RISE = 8  # new cases that never fall in so many rows are rare, even in a growing outbreak
+_SHORT_RISE = 4  # rows that raise a doubt, if the column's name does not say what it holds
+_SLIGHT_FALL = 0.2  # of a running total: a correction is seldom larger, and new cases swing by more
+_STEPS_PER_SLIGHT_FALL = 7  # one correction in _LONG_RISE rows
+_STEPS_PER_FALL = 15  # of any size, as when a total begins again each season
+_RISES_PER_FALL = 3  # sparse new cases seldom fall either, but rise no more often
 
 
 def read_numbers(table: Table, column: int, request: Request) -> FloatArray:
@@ -59,11 +65,12 @@ def is_running(
     table: Table,
     columns: Columns,
     order: IntArray,
+    series: IntArray,
     counts: FloatArray,
     request: Request,
     report: Report,
 ) -> bool:
-    """Whether the counts are running totals. `order` ranks the rows' times."""
+    """Whether the counts are running totals. `order` ranks the rows' times, within `series`."""
     if request.cumulative is not None:
         return request.cumulative
     label = table.labels(columns.count)
@@ -78,18 +85,40 @@ def is_running(
     if words & names.PRESENT and not words & {"new"}:
         remedy = "If they are new cases after all, pass cumulative=False."
         report.doubts.append(f"{surveyed(table, columns.count[0])} {remedy}")
+    name, total = table.names[columns.count[0]], bool(words & names.TOTAL)
+    named = request.count is not None or words & names.CASES or names.only_about_cases(name)
+    least = 2 if "total" in words else _LONG_RISE if named and words and not total else _SHORT_RISE
     sums = np.bincount(order, counts)
-    sums = sums[~np.isnan(sums)]
-    rising = sums.size > 1 and np.all(np.diff(sums) >= 0) and sums[-1] > sums[0]
+    if not (
+        _seldom_falls(sums, np.zeros(sums.size, np.int64), least)
+        or _seldom_falls(counts[(by_time := np.lexsort((order, series)))], series[by_time], least)
+    ):
+        return False
     doubt = (
-        f"Column {label} never falls, as a running total does not. Pass cumulative=True if it is "
-        "one, or cumulative=False if each row has its own new cases."
+        f"Column {label} never or hardly ever falls, like a running total. Pass cumulative=True if "
+        "it is one, with corrections=True if it does fall, or cumulative=False if each row has its "
+        "own new cases."
     )
-    if rising and "total" in words and request.count is None:
+    if total and request.count is None:
         raise ValueError(doubt)
-    if rising and not words & {"new", "daily"} and ("total" in words or sums.size >= _LONG_RISE):
+    if not words & {"new", "daily"}:
         report.doubts.append(f"{doubt} It was read as new cases.")
     return False
+
+
+def _seldom_falls(counts: FloatArray, series: IntArray, least_rows: int) -> bool:
+    """The counts are in order of time, one series after another."""
+    counts, series = counts[~np.isnan(counts)], series[~np.isnan(counts)]
+    within = np.diff(series) == 0
+    before, steps = counts[:-1][within], np.diff(counts)[within]
+    falls = np.count_nonzero(steps < 0)
+    slight = np.all(steps >= -_SLIGHT_FALL * before)
+    return bool(
+        np.bincount(series).max(initial=0) >= least_rows
+        and np.count_nonzero(steps > 0) > _RISES_PER_FALL * falls
+        and np.count_nonzero(before)
+        >= falls * (_STEPS_PER_SLIGHT_FALL if slight else _STEPS_PER_FALL)
+    )
 
 
 def filled(

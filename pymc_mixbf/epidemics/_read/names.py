@@ -21,9 +21,10 @@ TIME = _vocabulary(
 CASES = _vocabulary("cases incidence removals falle faelle fallzahl cas casos casi gevallen")
 NUMBER_OF = _vocabulary("count n frequency freq events anzahl nombre aantal")  # of anything
 # These count cases in a table of days, and describe one person in a line list.
-ILL = _vocabulary(
-    "ill sick confirmed onsets infections infected positive positives patients persons people "
-    "notifications admissions erkrankte malades confirmados"
+PEOPLE = _vocabulary("patients persons people")  # who may also be a denominator
+ILL = PEOPLE | _vocabulary(
+    "ill sick confirmed onsets infections infected positive positives notifications admissions "
+    "erkrankte malades confirmados"
 )
 FILLER = _vocabulary(
     "new daily weekly per day week of the no nr num number total reported observed case event "
@@ -34,7 +35,8 @@ PRESENT = _vocabulary(
     "bed prevalence prevalent active current currently occupancy occupied absent convalescent "
     "hospitalised hospitalized inpatients"
 )
-IDENTIFIER = _vocabulary("id case patient person subject record row index no")
+PERSON = _vocabulary("case patient person subject")
+IDENTIFIER = PERSON | _vocabulary("id record row index no")
 LABEL = IDENTIFIER | {"age"}
 WATCHED = _vocabulary("reporting watched surveillance monitored monitoring")
 IS_CASE = _vocabulary("ill sick case confirmed infected symptomatic krank malade")
@@ -51,6 +53,9 @@ NOT_A_CASE = frozenset({"not a case", "non-case", "non case", "discarded", "rule
 MISSING = _vocabulary("na n/a nan nat inf -inf null none ? - unknown #n/a <na>")
 TRUE = _vocabulary("true t yes y 1 1.0 wahr ja vrai oui si")
 FALSE = _vocabulary("false f no n 0 0.0 falsch nein faux non")
+_TIME_OR_COUNT = _vocabulary("t onset removal removed")
+_AGE_BAND = re.compile(r"\d\D+\d|\d ?\+|[<>]")
+_DERIVED = re.compile(r"(?<![\d-])(7|14|28)[-_ ]?[^\W\d_]|(?<!\d)100|%")
 
 
 @lru_cache(maxsize=4096)
@@ -75,6 +80,43 @@ def counts_something(name: str) -> bool:
 def only_about_cases(name: str) -> bool:
     """As "new cases" and "No. ill" are, but "n_contacts" and "secondary cases" are not."""
     return spelled(name) <= CASES | NUMBER_OF | ILL | FILLER | RUNNING | {"counts"}
+
+
+def is_label(name: str) -> bool:
+    """As "case id" and "age" are, but "case count" and "age 5-14" are not."""
+    counts = counts_something(name) or counts_the_ill(name) or _AGE_BAND.search(name)
+    return bool(words(name) & LABEL) and not counts
+
+
+def edge(name: str) -> str | None:
+    """Whether it says that a date is the "start" or the "end" of an interval."""
+    text = " ".join(spelled(name))
+    if re.search(r"\b(week)?(end(e|ed|ing)?(date)?|fin)\b", text) or plain(name) == "w/e":
+        return "end"
+    return "start" if re.search(r"\b(week)?(start|begin|commenc|debut)", text) else None
+
+
+def is_derived(name: str) -> bool:
+    """Whether it is of a rate or a moving sum, as "cases per 100,000" and "cases 7d" are."""
+    return bool(_DERIVED.search(name))
+
+
+def is_other(name: str) -> bool:
+    """Whether it is of something besides new cases: deaths, a running total, a rate."""
+    total = words(name) & TOTAL and only_about_cases(name) and not words(name) & ILL
+    return bool(total or words(name) & (OTHER_SERIES | PRESENT | RUNNING)) or is_derived(name)
+
+
+def is_no_count(name: str) -> bool:
+    """Whether it is of a code, a group, an age or a time."""
+    found = words(name)
+    if found & {"id", "code"} or ("age" in found and is_label(name)):
+        return True
+    counts = found & (CASES | NUMBER_OF | ILL | PRESENT | OTHER_SERIES | {"new"})
+    timed = found & (TIME - _TIME_OR_COUNT | WEEK | MONTH | YEAR) and not counts
+    return bool(
+        timed or (found and spelled(name) <= STRATUM | {"no", "number"} and found & STRATUM)
+    )
 
 
 def counts_the_ill(name: str) -> bool:

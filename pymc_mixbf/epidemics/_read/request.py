@@ -54,6 +54,13 @@ def listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, set | frozenset) or np.ndim(value) else [value]
 
 
+def shown(items: Sequence[Any], most: int) -> str:
+    return ", ".join(map(str, items[:most])) + (", ..." if items[most:] else "")
+
+
+def quoted(texts: Sequence[str]) -> str:
+    return shown([repr(text) for text in texts], 6)
+
+
 def lines(numbers: Sequence[int]) -> str:
-    shown = ", ".join(map(str, numbers[:10])) + (", ..." if numbers[10:] else "")
-    return f"lines {shown}" if numbers[1:] else f"line {shown}"
+    return f"line{'s' if numbers[1:] else ''} {shown(numbers, 10)}"

@@ -4,31 +4,21 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any
 
-from pymc_mixbf._records import IntArray
 from pymc_mixbf.epidemics._read import names
-from pymc_mixbf.epidemics._read.columns import Columns, identifiers
-from pymc_mixbf.epidemics._read.request import Report, Request, lines, listed
+from pymc_mixbf.epidemics._read.columns import Columns
+from pymc_mixbf.epidemics._read.request import Report, Request, lines, listed, quoted
 from pymc_mixbf.epidemics._read.sheets import as_text
 from pymc_mixbf.epidemics._read.table import Table
 from pymc_mixbf.epidemics._read.text import Row
-from pymc_mixbf.epidemics._read.values import looks_dated, looks_numeric, plain, same_value
-
-_LEVELS_SHOWN = 6
+from pymc_mixbf.epidemics._read.values import looks_dated, looks_numeric, same_value
 
 
 def _matching(table: Table, column: int, wanted: Any) -> set[str]:
     """The column's texts that spell any of the wanted values."""
     texts = [as_text(value) for value in listed(wanted)]
-    found = {text for _, text in table.cells(column)}
-    return {text for text in found if any(same_value(text, other) for other in texts)}
-
-
-def _levels(table: Table, column: int) -> list[str]:
-    return list(dict.fromkeys(text for _, text in table.cells(column)))
-
-
-def _shown(levels: list[str]) -> str:
-    return ", ".join(map(repr, levels[:_LEVELS_SHOWN])) + ", ..." * bool(levels[_LEVELS_SHOWN:])
+    return {
+        text for text in table.levels(column) if any(same_value(text, other) for other in texts)
+    }
 
 
 def selected(table: Table, request: Request, report: Report) -> Table:
@@ -39,7 +29,7 @@ def selected(table: Table, request: Request, report: Report) -> Table:
             if not _matching(table, column, value):
                 raise ValueError(
                     f"No row has {value!r} in column {table.label(column)}, which has "
-                    f"{_shown(_levels(table, column))}. Correct where=."
+                    f"{quoted(table.levels(column))}. Correct where=."
                 )
         kept = _matching(table, column, wanted)
         table = table.keeping([row for row in table.rows if row.cell(column) in kept])
@@ -125,31 +115,12 @@ def _case_flags(table: Table) -> list[int]:
     return [k for k, found in spelled.items() if found and found <= names.IS_CASE]
 
 
-def doubt_rows(
-    table: Table, columns: Columns, order: IntArray, request: Request, report: Report
-) -> None:
-    """Whether rows that are about to be added up are all different cases.
-
-    `order` ranks the rows' times.
-    """
-    if request.where is not None and not request.where:
-        return
-    settled = {
-        *columns.time,
-        *columns.count,
-        *(table.find("where", k) for k in request.where or ()),
-    }
-    others = [k for k in table.columns if k not in settled]
-    if not columns.count:
-        _doubt_people(table, others, report)
-    else:
-        _doubt_series(table, order.tolist(), others, report)
-
-
-def _doubt_people(table: Table, others: list[int], report: Report) -> None:
+def doubt_people(table: Table, others: list[int], report: Report) -> None:
+    """Whether the rows of a line list are all different cases, going by these columns."""
+    case_flags, identifiers = _case_flags(table), table.identifiers()
     for k in others:
-        flags = table.flags(k) if k in _case_flags(table) else None
-        levels = {text for text in _levels(table, k) if text.casefold() in names.NOT_A_CASE}
+        flags = table.flags(k) if k in case_flags else None
+        levels = {text for text in table.levels(k) if text.casefold() in names.NOT_A_CASE}
         well = flags.count(False) if flags else sum(text in levels for _, text in table.cells(k))
         if well:
             report.doubts.append(
@@ -157,53 +128,11 @@ def _doubt_people(table: Table, others: list[int], report: Report) -> None:
                 f"time and were counted. Choose the rows with where={{{table.label(k)}: ...}}, or "
                 "pass where={} to keep them all."
             )
-        elif k in identifiers(table) and not flags:
+        elif k in identifiers and not flags:
             times = Counter(text for _, text in table.cells(k) if not is_blank(text))
             if again := [text for text, count in times.items() if count > 1]:
                 report.doubts.append(
-                    f"Column {table.label(k)} has {_shown(again)} more than once, and each row "
+                    f"Column {table.label(k)} has {quoted(again)} more than once, and each row "
                     "was read as a case. If a person has several rows, choose one kind with "
                     "where=; if the rows are counts, pass count=; or pass where={} to keep all."
                 )
-
-
-def _doubt_series(table: Table, times: list[int], others: list[int], report: Report) -> None:
-    distinct = len(set(times))
-    if distinct == len(times):
-        return
-    splitting = [
-        k
-        for k in others
-        if len({(t, row.cell(k)) for t, row in zip(times, table.rows, strict=True)}) > distinct
-        and (not table.is_numeric(k) or table.words(k) & names.STRATUM)
-    ]
-    strata = [k for k in splitting if table.words(k) & names.STRATUM]
-    for k in splitting:
-        levels = _levels(table, k)
-        other = [bool(names.spelled(text) & names.OTHER_SERIES) for text in levels]
-        whole = [text for text in levels if _is_whole(text)]
-        fault = (
-            f"Column {table.label(k)} tells apart rows that have the same time: {_shown(levels)}."
-        )
-        remedy = f"Choose the rows with where={{{table.label(k)}: ...}}, by one value or a list."
-        if whole or (any(other) and not all(other) and "outcome" not in table.words(k)):
-            why = f"{whole[0]!r} includes the others" if whole else "they are different series"
-            raise ValueError(f"{fault} They cannot be added up, as {why}. {remedy}")
-        if k not in strata and not (strata and _follows(table, k, strata)):
-            report.doubts.append(f"{fault} They were added up. {remedy}")
-    if not splitting and (copies := len(table.rows) - len({row.cells for row in table.rows})):
-        report.doubts.append(
-            f"{copies} row(s) are exact copies of others, and were added to them. Delete the "
-            "copies, or pass where={} to confirm that they are different cases."
-        )
-
-
-def _is_whole(level: str) -> bool:
-    found = names.spelled(level)
-    return bool(found & (names.TOTAL | {"overall"})) or plain(level).split()[:1] == ["all"]
-
-
-def _follows(table: Table, column: int, strata: list[int]) -> bool:
-    """Whether the strata fix this column too, as a district fixes its code."""
-    groups = {tuple(map(row.cell, strata)) for row in table.rows}
-    return len({tuple(map(row.cell, [*strata, column])) for row in table.rows}) == len(groups)

@@ -3,6 +3,7 @@
 import datetime
 import io
 import zipfile
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,9 +11,17 @@ import numpy as np
 import pandas as pd
 
 from pymc_mixbf._extras import require
+from pymc_mixbf.epidemics._read.layout import find_table, headed_table
 from pymc_mixbf.epidemics._read.request import Request
-from pymc_mixbf.epidemics._read.table import Table, find_table, headed_table
-from pymc_mixbf.epidemics._read.text import MOST_BYTES, Row, make_row, normalised, read_whole
+from pymc_mixbf.epidemics._read.table import Table
+from pymc_mixbf.epidemics._read.text import (
+    MOST_BYTES,
+    Row,
+    check_width,
+    make_row,
+    normalised,
+    read_whole,
+)
 
 MOST_CELLS = 5_000_000  # about as many as the largest text file holds
 _MOST_UNPACKED = 5 * MOST_BYTES  # a workbook spends some 50 bytes on a cell
@@ -41,6 +50,7 @@ def frame_table(frame: Any, request: Request) -> Table:
     if not isinstance(frame, pd.DataFrame):
         raise ValueError(f"Pass a pandas DataFrame, not {type(frame).__name__}.")
     _check_cells(frame.size)
+    check_width(1, frame.shape[1])
     names = [_heading(name) for name in frame.columns]
     if pd.RangeIndex(len(names)).equals(frame.columns):  # as header=None leaves them
         names = [""] * len(names)
@@ -85,7 +95,7 @@ def sheet_table(source: Any, sheet: str | int | None, request: Request) -> Table
         rows = _sheet_rows(_chosen(book.worksheets, sheet), request.decimal)
     finally:
         book.close()
-    return find_table(rows, request.date_format, request.decimal or ".")
+    return replace(find_table(rows, request, request.decimal or "."), epoch=book.epoch.isoformat())
 
 
 def _chosen(sheets: list[Any], wanted: str | int | None) -> Any:
@@ -109,7 +119,8 @@ def _sheet_rows(sheet: Any, decimal: str | None) -> list[Row]:
         cells += len(values)
         _check_cells(cells)
         rows.append(make_row(line, [as_text(value, decimal) for value in values]))
-    return rows
+    width = max((row.width for row in rows), default=0)  # a sheet stores no empty cells
+    return [replace(row, width=width) for row in rows]
 
 
 def _check_cells(cells: int) -> None:

@@ -1,20 +1,22 @@
-"""Find the table among the rows."""
+"""A table of texts, and what its columns look like."""
 
-import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf.epidemics._read import names as vocabulary
-from pymc_mixbf.epidemics._read.request import Request, lines
-from pymc_mixbf.epidemics._read.text import Row, read_text, split_rows
+from pymc_mixbf.epidemics._read import values
+from pymc_mixbf.epidemics._read.request import shown
+from pymc_mixbf.epidemics._read.text import Row
 from pymc_mixbf.epidemics._read.values import Cells, looks_dated, looks_numeric, plain, readings
 
 _SAMPLE = 200  # cells of a column that show its type; all are read in the end
+_COLUMNS_SHOWN = 30  # in a message; most agencies' tables have fewer
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Table:
     decimal: str | None
     delimiter: str
     gaps: Sequence[int]  # the empty lines among the rows
+    epoch: str = "1899-12-30"  # day 0 of a spreadsheet's day numbers
+    _coded: dict[int, tuple[IntArray, list[str]]] = field(default_factory=dict, init=False)
 
     @property
     def columns(self) -> range:
@@ -42,7 +46,34 @@ class Table:
         return repr(self.names[column]) if self.names[column] else str(column)
 
     def labels(self, columns: Iterable[int]) -> str:
-        return ", ".join(map(self.label, columns))
+        return shown([self.label(k) for k in columns], _COLUMNS_SHOWN)
+
+    def coded(self, column: int) -> tuple[IntArray, list[str]]:
+        """Each row's place among the column's distinct texts, and those texts."""
+        if column not in self._coded:
+            places: dict[str, int] = {}
+            codes = [places.setdefault(row.cell(column), len(places)) for row in self.rows]
+            self._coded[column] = np.array(codes, np.int64), list(places)
+        return self._coded[column]
+
+    def levels(self, column: int) -> list[str]:
+        return self.coded(column)[1]
+
+    def groups(self, columns: Iterable[int]) -> IntArray:
+        """Numbers from 0, the same for rows that agree in all these columns."""
+        groups = np.zeros(len(self.rows), np.int64)
+        for codes, levels in map(self.coded, columns):
+            groups = pd.factorize(groups * len(levels) + codes)[0]
+        return groups
+
+    def numbers(self, column: int) -> FloatArray:
+        """For a look at the column: NaN where a cell is no number, and never an error."""
+        codes, levels = self.coded(column)
+        cells = [(k, text) for k, text in enumerate(levels) if looks_numeric(text)]
+        found = np.full(len(levels), np.nan)
+        with suppress(ValueError):
+            found[[k for k, _ in cells]] = values.numbers(cells, self.decimal, whole=True)
+        return np.where(np.isfinite(found), found, np.nan)[codes]
 
     def words(self, column: int) -> frozenset[str]:
         return vocabulary.words(self.names[column])
@@ -62,22 +93,40 @@ class Table:
             )
         return found[0]
 
+    def counts(self, column: int) -> bool:
+        """Whether its name says that it counts something."""
+        return vocabulary.counts_something(self.names[column])
+
+    def is_label(self, column: int) -> bool:
+        unnamed = self.names[column] in ("", "#") and any(self.names)
+        return unnamed or vocabulary.is_label(self.names[column])
+
+    def identifiers(self) -> list[int]:
+        """The columns whose names say that they tell people apart."""
+        own = vocabulary.IDENTIFIER - {"row", "index"} | {"number", "nr"}
+        spelled = enumerate(map(vocabulary.spelled, self.names))
+        return [k for k, found in spelled if found & vocabulary.IDENTIFIER and found <= own]
+
     def is_dated(self, column: int) -> bool:
-        return _mostly([looks_dated(text, self.date_format) for text in self._sample(column)])
+        sample = self._sample(column)
+        weekly = self.words(column) & vocabulary.WEEK and not self.date_format
+        if weekly and _mostly([bool(values.year_and_week(text, bare=True)) for text in sample]):
+            return True
+        return _mostly([looks_dated(text, self.date_format) for text in sample])
 
     def is_numeric(self, column: int) -> bool:
         numeric = _mostly([looks_numeric(text) for text in self._sample(column)])
         return numeric and not self.is_dated(column)
 
     def is_distinct(self, column: int) -> bool:
-        return len({row.cell(column) for row in self.rows}) == len(self.rows)
+        return len(self.levels(column)) == len(self.rows)
 
     def is_evenly_spaced(self, column: int) -> bool:
         """Whether the distinct times are, by some reading of their dates."""
         found = [readings(text) for text in set(self._sample(column))]
         for way in (0, -1) if all(found) else ():
-            if len({type(values[way]) for values in found}) == 1:
-                times = pd.Index([values[way] for values in found]).sort_values()
+            if len({type(each[way]) for each in found}) == 1:
+                times = pd.Index([each[way] for each in found]).sort_values()
                 if np.unique(times[1:] - times[:-1]).size == 1:
                     return True
         return False
@@ -97,105 +146,3 @@ class Table:
 
 def _mostly(flags: list[bool]) -> bool:
     return 2 * sum(flags) >= len(flags) > 0
-
-
-def text_table(source: Any, request: Request, delimiter: str | None, encoding: str | None) -> Table:
-    rows, delimiter = split_rows(read_text(source, encoding), delimiter, request.decimal)
-    return replace(find_table(rows, request.date_format, request.decimal), delimiter=delimiter)
-
-
-def headed_table(names: Sequence[str], rows: list[Row], request: Request) -> Table:
-    """Of rows whose header is known, and whose numbers were written with a known decimal mark."""
-    body = [row for row in rows if row.cells]
-    blank = [row.line for row in rows if not row.cells]
-    notes = (f"Skipped the empty {lines(blank)}.",) if blank else ()
-    total = _pop_total(body)
-    decimal = request.decimal or "."
-    return Table(tuple(names), tuple(body), total, notes, request.date_format, decimal, "", blank)
-
-
-def _pop_total(body: list[Row]) -> Row | None:
-    label = vocabulary.spelled(body[-1].cells[0]) - {"grand"}
-    return body.pop() if body[1:] and len(label) == 1 and label <= vocabulary.TOTAL else None
-
-
-def find_table(rows: list[Row], date_format: str | None, decimal: str | None) -> Table:
-    """The header is the last row of words before the values. Above it are titles."""
-
-    def has_values(row: Row) -> bool:
-        return any(looks_numeric(x) or looks_dated(x, date_format) for x in row.cells)
-
-    notes, blank = [], [row.line for row in rows if not row.cells]
-    rows = [row for row in rows if row.cells and not row.cells[0].startswith("```")]
-    begins = next((row.line for row in rows if has_values(row)), 0)
-    remarks = [row for row in rows if row.line > begins and row.cells[0].startswith("# ")]
-    if comments := [row.line for row in remarks if not has_values(row)]:
-        rows = [row for row in rows if row.line not in comments]
-        notes.append(f"Skipped the comment on {lines(comments)}.")
-    valued = [has_values(row) for row in rows]
-    if not any(valued):
-        raise ValueError(
-            "The file has no rows with times or dates. If its dates are spelled oddly, pass "
-            "date_format=; if its columns are not told apart, pass delimiter=."
-        )
-    width = Counter(len(row.cells) for row, v in zip(rows, valued, strict=True) if v).most_common(
-        1
-    )[0][0]
-    first = _first_data_row(rows, valued, width)
-    header = rows[first - 1] if first and _is_header(rows[first - 1], width) else None
-    if titles := rows[: first - (header is not None)]:
-        notes.append(f"Skipped the title on {lines([row.line for row in titles])}.")
-    body = rows[first:]
-    if gaps := [line for line in blank if (header or body[0]).line < line < body[-1].line]:
-        notes.append(f"Skipped the empty {lines(gaps)}.")
-    if header is not None and (again := [row.line for row in body if row.cells == header.cells]):
-        body = [row for row in body if row.line not in again]
-        notes.append(f"Skipped the repeated header on {lines(again)}.")
-    total = _pop_total(body)
-
-    names = header.cells if header else ()
-    if header and (wide := next((row for row in body if len(row.cells) > len(names)), None)):
-        raise ValueError(
-            f"Line {wide.line} has {len(wide.cells)} cells, but the header on line {header.line} "
-            f"has {len(names)}. Put quotes around a value with a comma in it, or pass delimiter=."
-        )
-    names = names or ("",) * max(len(row.cells) for row in body)
-    return Table(names, tuple(body), total, tuple(notes), date_format, decimal, "", gaps)
-
-
-def _first_data_row(rows: list[Row], valued: list[bool], width: int) -> int:
-    """A title may hold a value, as "Exported, 2024-05-01" does. A damaged row may hold none."""
-    first = valued.index(True)
-    wordy = [
-        i
-        for i, row in enumerate(rows[: min(first + 8, len(rows) - 1)])
-        if not valued[i] and len(row.cells) >= width and not _is_damaged(row)
-    ]
-    named = [
-        i for i in wordy if any(vocabulary.words(cell) & vocabulary.TIME for cell in rows[i].cells)
-    ]
-    if above := [i for i in named if i < first and len(rows[i].cells) > 1]:
-        return above[-1] + 1
-    if below := [i for i in named if i > first and valued[i + 1]]:
-        repeated = rows[below[0]].cells in [row.cells for row in rows[:first]]
-        if not repeated and len(rows[first].cells) + width > 2:
-            return below[0] + 1
-    if above := [i for i in named if i < first] or [i for i in wordy if i < first]:
-        # In a single column, a title that speaks of dates is not the header if a word follows it.
-        brief = width == 1 and " " in rows[above[-1]].cells[0] and first - 1 in wordy
-        return first if brief else above[-1] + 1
-    while first and _is_damaged(rows[first - 1]):
-        first -= 1
-    return first
-
-
-def _is_damaged(row: Row) -> bool:
-    """Whether it looks like data with a missing or mistyped value."""
-    mistyped = r"#[A-Z/0]+[!?]|(about |ca\.? ?|[~<>])?\d[\d\s/.,:-]*\S?"
-    return any(
-        plain(cell) in vocabulary.MISSING or re.fullmatch(mistyped, cell) for cell in row.cells
-    )
-
-
-def _is_header(row: Row, width: int) -> bool:
-    return len(row.cells) > 1 or width == 1

@@ -20,6 +20,7 @@ _MARKS = (
 )
 # A line list of a million cases fits, and is read in under a minute. No model here takes more.
 MOST_BYTES = 50_000_000
+_MOST_COLUMNS = 16_384  # as in Excel; a column for each day of 44 years fits
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _DELIMITERS = "\t;|,"
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | {0x2212: "-", 0x2013: "-"}
@@ -31,6 +32,7 @@ _SPELLED_DATE = re.compile(r"\s*(\w+,\s*)?[^\W\d]+\.? \d{1,2}(st|nd|rd|th)?, ?\d
 class Row:
     line: int
     cells: tuple[str, ...]  # without the empty ones at the end
+    width: int  # with them
 
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
@@ -38,9 +40,19 @@ class Row:
 
 def make_row(line: int, texts: Iterable[str]) -> Row:
     cells = [" ".join(text.split()) for text in texts]
+    width = len(cells)
     while cells and not cells[-1]:
         cells.pop()
-    return Row(line, tuple(cells))
+    check_width(line, len(cells))
+    return Row(line, tuple(cells), width)
+
+
+def check_width(line: int, cells: int) -> None:
+    if cells > _MOST_COLUMNS:
+        raise ValueError(
+            f"Line {line} has {cells:,} cells, and the limit is {_MOST_COLUMNS:,}. Give each case "
+            "or interval a row of its own."
+        )
 
 
 def normalised(text: str) -> str:

@@ -1,15 +1,15 @@
 """From the columns of times to numbers or dates."""
 
-import datetime
 import re
 from collections import Counter
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_mixbf._records import FloatArray
-from pymc_mixbf.epidemics._read import names, values
+from pymc_mixbf.epidemics._read import calendars, names, values
 from pymc_mixbf.epidemics._read.columns import Columns
 from pymc_mixbf.epidemics._read.request import Report, Request, lines
 from pymc_mixbf.epidemics._read.table import Table
@@ -21,10 +21,17 @@ _STRAY_SHARE = 0.1  # more rows than this, so far off, are a second wave
 _CODE = re.compile(r"-1|-9+|9{2,}|8{3,}")  # as questionnaires mark a missing answer
 
 
+@dataclass(frozen=True)
+class Times:
+    axis: Any  # a number or a date for each row
+    width: float | None = None  # of a row's interval, if the table shows it
+    last_day: pd.Timestamp | None = None  # of exact times with zones, by the clock of that day
+
+
 def read_times(
-    table: Table, columns: Columns, request: Request, report: Report
-) -> tuple[FloatArray | pd.DatetimeIndex, float | None]:
-    """With the length of a row's interval, if the spelling shows it."""
+    table: Table, columns: Columns, request: Request, report: Report, *, origin: Any, by_day: bool
+) -> Times:
+    """`origin` is the user's, and `by_day` says that only the dates will matter."""
     if not columns.time:
         if table.gaps:
             raise ValueError(
@@ -32,45 +39,24 @@ def read_times(
                 "nothing. Write 0 or NA for an interval, or delete the line."
             )
         report.notes.append("There are no times, so the rows are intervals in their own order.")
-        return np.arange(1.0, len(table.rows) + 1), None
-    column, parts = columns.time[0], _with_calendar(table, columns.time)
+        return Times(np.arange(1.0, len(table.rows) + 1))
+    column, parts = columns.time[0], calendars.with_month_and_year(table, columns.time)
     cells = [(row.line, " ".join(map(row.cell, parts))) for row in table.rows]
-    axis: Any
-    if parts[1:] or request.date_format or table.is_dated(column) or not table.is_numeric(column):
-        axis = values.dates(cells, request.dayfirst, request.date_format)
+    form = request.date_format
+    if not form and (weeks := calendars.dated_weeks(table, parts, cells, report)) is not None:
+        times = Times(weeks, 7.0)
+    elif parts[1:] or form or table.is_dated(column) or not table.is_numeric(column):
+        found = values.dates(cells, request.dayfirst, form)
+        if form and not values.has_year(form):
+            found = calendars.with_years(found, origin, form, report)
+        axis = values.date_index(cells, found, by_day=by_day)
+        last_day = pd.Timestamp(max(found)).normalize() if axis.tz else None
+        times = Times(axis, 7.0 if form and values.is_weekly(form) else None, last_day=last_day)
     else:
-        axis = _numbers(table, column, report)
+        times = Times(_numbers(table, column, report))
     if request.na_values is None:
-        _doubt_placeholders(cells, axis, report, counted=bool(columns.count))
-    weekly = request.date_format is None and all(values.is_week(text) for _, text in cells)
-    return axis, 7.0 if weekly else None
-
-
-def _beside(table: Table, column: int, vocabulary: frozenset[str]) -> int | None:
-    """The one other column that names this unit, and nothing that `column` does not."""
-    own = names.spelled(table.names[column]) | vocabulary | {"epi", "iso", "mmwr", "of"}
-    spelled = {k: names.spelled(table.names[k]) for k in table.columns if k != column}
-    found = [k for k, name in spelled.items() if name & vocabulary and name <= own]
-    return found[0] if len(found) == 1 else None
-
-
-def _with_calendar(table: Table, time: tuple[int, ...]) -> tuple[int, ...]:
-    """A day of the month needs its month and its year."""
-    if time[1:] or not table.words(time[0]) & names.DAY or not table.is_numeric(time[0]):
-        return time
-    month, year = (_beside(table, time[0], unit) for unit in (names.MONTH, names.YEAR))
-    days = [text for _, text in table.cells(time[0])]
-    if month is None or len({text for _, text in table.cells(month)}) == 1:
-        return time
-    if not all(day.isdecimal() and 1 <= int(day) <= 31 for day in days):
-        return time
-    if year is None:
-        pair = f"[{table.label(month)}, {table.label(time[0])}]"
-        raise ValueError(
-            f"Column {table.label(time[0])} seems to be the day of the month, and there is no "
-            f"year. Pass time={pair} with a date_format= such as '%m %d'."
-        )
-    return year, month, time[0]
+        _doubt_placeholders(cells, times.axis, report, counted=bool(columns.count))
+    return times
 
 
 def _numbers(table: Table, column: int, report: Report) -> Any:
@@ -82,52 +68,14 @@ def _numbers(table: Table, column: int, report: Report) -> Any:
     least, most = _SERIAL_DATES
     if table.words(column) & {"date", "datum"} and least < axis.min() <= axis.max() < most:
         report.notes.append(
-            f"Column {table.label(column)} was read as a spreadsheet's day numbers."
+            f"Column {table.label(column)} was read as a spreadsheet's day numbers, which count "
+            f"from {table.epoch[:10]}."
         )
-        return pd.to_datetime(axis, unit="D", origin="1899-12-30").round("s")
+        return pd.to_datetime(axis, unit="D", origin=table.epoch).round("s")
     if table.words(column) & names.WEEK and not np.any(axis % 1):
-        return _weeks(table, column, axis, report)
+        return calendars.counted_weeks(table, column, axis, report)
+    calendars.doubt_days(table, column, axis, report)
     return axis
-
-
-def _weeks(table: Table, column: int, weeks: FloatArray, report: Report) -> FloatArray:
-    """Week numbers begin again at each New Year. These go on counting from the first year's."""
-    beside, label = _beside(table, column, names.YEAR), table.label(column)
-    if weeks.min() > 1e5 and np.all((weeks % 100 >= 1) & (weeks % 100 <= 53)):
-        years, weeks = np.divmod(weeks, 100)  # as in 202351
-        if years.min() == years.max():
-            return 100 * years + weeks
-    elif weeks.min() < 0 or weeks.max() > 53:
-        return weeks
-    elif beside is not None:
-        years = values.numbers(table.cells(beside), table.decimal, whole=True)
-    else:
-        steps = np.diff(weeks)
-        if np.any((steps < 0) & (steps > -40)) or np.any(steps > 40):
-            return weeks  # in no order, so that nothing shows a New Year
-        years = np.append(0, np.cumsum(steps < 0))
-        if years[-1]:
-            report.doubts.append(
-                f"The weeks in column {label} begin again on line "
-                f"{table.rows[int(np.argmax(years > 0))].line}, which was read as a New Year. "
-                "Add a column 'year' to confirm that."
-            )
-    if years.max() - years.min() > 1000:
-        raise ValueError(
-            f"The years beside column {label} run from {years.min():g} to {years.max():g}."
-        )
-    first, counted = int(years.min()), weeks.copy()
-    for year in range(first, int(years.max())):
-        long = 53 in weeks[years == year]
-        if not long and 1000 < year < 9999 and datetime.date(year, 12, 28).isocalendar()[1] == 53:
-            report.doubts.append(
-                f"No row has week 53 of {year}, so that year was given 52 weeks. In the ISO "
-                "calendar it has 53: if the rows follow that, add the week."
-            )
-        counted[years > year] += 52 + long
-    if years.max() > first:
-        report.notes.append(f"The weeks in column {label} were counted on across New Year.")
-    return counted
 
 
 def _doubt_placeholders(cells: values.Cells, axis: Any, report: Report, *, counted: bool) -> None:

@@ -42,6 +42,8 @@ _CLOCK = re.compile(
 )
 _COMPACT = re.compile(r"((?:1[6-9]|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
 _WEEK = re.compile(r"(?:.*\()?((?:19|20)\d\d)[-_ /]?w(\d\d?)\)?")  # alone, or after its dates
+_BARE_WEEK = re.compile(r"((?:19|20)\d\d)[-_ /](\d\d?)")
+_LEAP_YEAR = 2000  # stands in for a missing one, so that 29 February is a date
 
 
 def plain(text: str) -> str:
@@ -61,8 +63,29 @@ def looks_dated(text: str, date_format: str | None = None) -> bool:
     return any(_date(text, dayfirst) for dayfirst in (True, False))
 
 
-def is_week(text: str) -> bool:
-    return bool(_WEEK.fullmatch(text.casefold()))
+def year_and_week(text: str, *, bare: bool = False) -> tuple[int, int] | None:
+    """Of "2024-W11", and with `bare` of "2024-11" too."""
+    found = _WEEK.fullmatch(text.casefold()) or (bare and _BARE_WEEK.fullmatch(text))
+    return (int(found[1]), int(found[2])) if found else None
+
+
+def week_start(year: int, week: int, *, mmwr: bool) -> datetime | None:
+    """None if the year has no such week.
+
+    Week 1 is the one with 4 January. ISO weeks begin on Monday, and MMWR weeks on Sunday.
+    """
+    fourth = datetime(year, 1, 4)
+    start = fourth + timedelta(weeks=week - 1, days=-((fourth.weekday() + mmwr) % 7))
+    return start if (start + timedelta(days=3)).year == year else None
+
+
+def is_weekly(date_format: str) -> bool:
+    """Whether it has a week and no day."""
+    return bool(re.search("%[UVW]", date_format)) and not re.search("%[aAdjuw]", date_format)
+
+
+def has_year(date_format: str) -> bool:
+    return bool(re.search("%[cxyGY]", date_format))
 
 
 def readings(text: str) -> list[float | datetime]:
@@ -116,7 +139,7 @@ def _marks(text: str) -> str:
     return f"If it stands for no value, pass na_values={text!r}."
 
 
-def dates(cells: Cells, dayfirst: bool | None, date_format: str | None) -> pd.DatetimeIndex:
+def dates(cells: Cells, dayfirst: bool | None, date_format: str | None) -> list[datetime]:
     if date_format is not None:
         ways = [[_formatted(text, date_format) for _, text in cells]]
     else:
@@ -130,6 +153,11 @@ def dates(cells: Cells, dayfirst: bool | None, date_format: str | None) -> pd.Da
                 f"Line {line}: {text!r} has day and month in another order than "
                 + ("earlier rows." if dayfirst is None else f"dayfirst={dayfirst} says.")
             )
+        if date_format is None and looks_dated(f"{text} {_LEAP_YEAR}"):
+            raise ValueError(
+                f"Line {line}: {text!r} has no year. Give it one, or pass a date_format= such as "
+                "'%d %b' or '%m/%d', with the first date as origin=."
+            )
         raise ValueError(
             f"Line {line}: {text!r} is not a date. Correct it, or pass date_format=. "
             + _marks(text)
@@ -140,11 +168,14 @@ def dates(cells: Cells, dayfirst: bool | None, date_format: str | None) -> pd.Da
             f"Line {line}: day and month are ambiguous in {text!r}, and no row settles it. Pass "
             "dayfirst=True or dayfirst=False."
         )
-    return _index(cells, [date for date in whole[0] if date])
+    return [date for date in whole[0] if date]
 
 
-def _index(cells: Cells, found: list[datetime]) -> pd.DatetimeIndex:
-    """Midnights name days, whatever their zone. Other times are put in the first one's zone."""
+def date_index(cells: Cells, found: list[datetime], *, by_day: bool) -> pd.DatetimeIndex:
+    """Midnights name days, whatever their zone. Other times are put in the first one's zone.
+
+    With `by_day` each keeps its own clock, or daylight saving could move it to another date.
+    """
     if all(date.time() == datetime.min.time() for date in found):
         return pd.DatetimeIndex([date.replace(tzinfo=None) for date in found])
     for (line, text), date in zip(cells, found, strict=True):
@@ -157,23 +188,39 @@ def _index(cells: Cells, found: list[datetime]) -> pd.DatetimeIndex:
                 f"Line {line}: {text!r} has no time of day, but other rows do. Give it one, or "
                 "remove the others."
             )
+    if by_day:
+        return pd.DatetimeIndex([date.replace(tzinfo=None) for date in found])
     zone = min(found).tzinfo
     return pd.DatetimeIndex([date.astimezone(zone) if zone else date for date in found])
 
 
 def _formatted(text: str, date_format: str) -> datetime | None:
+    if not has_year(date_format):
+        text, date_format = f"{text} {_LEAP_YEAR}", f"{date_format} %Y"
     try:
+        if is_weekly(date_format):
+            return _formatted_week(text, date_format)
         date = datetime.strptime(text, date_format)
         return date.replace(year=_full_year(date.year % 100)) if "%y" in date_format else date
     except ValueError:
         return None
 
 
+def _formatted_week(text: str, date_format: str) -> datetime | None:
+    """`strptime` ignores a week that has no weekday, and rolls a week too many into January."""
+    if "%V" in date_format:
+        date_format = date_format.replace("%Y", "%G")
+    start = datetime.strptime(f"{text} {int('%U' not in date_format)}", f"{date_format} %w")
+    spellings = (text, *(f"{start + timedelta(days):{date_format}}" for days in (0, 6)))
+    given, *ends = (re.sub(r"\D|(?<!\d)0", "", spelling) for spelling in spellings)
+    return start if given in ends else None
+
+
 @lru_cache(maxsize=1 << 16)  # a line list has the same dates many times
 def _date(text: str, dayfirst: bool) -> datetime | None:
     text = _WEEKDAY.sub("", plain(text))
-    if week := _WEEK.fullmatch(text):
-        return _formatted(f"{week[1]} {week[2]} 1", "%G %V %u")
+    if week := year_and_week(text):
+        return week_start(*week, mmwr=False) or week_start(*week, mmwr=True)
     clock = _CLOCK.search(text)
     parts = _year_month_day(text[: clock.start()] if clock else text, dayfirst)
     if parts is None:
