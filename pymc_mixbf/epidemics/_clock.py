@@ -279,7 +279,7 @@ def _slots(times: FloatArray, width: float, subject: str) -> IntArray:
             f"{subject} not a whole number of intervals of length {width:g} from the first. Pass "
             "the length of an interval as width=."
         )
-    return slots.astype(np.int64)
+    return np.minimum(slots, 2**62).astype(np.int64)  # too many in any case, but not negative
 
 
 def _is_last(end: Any) -> bool:

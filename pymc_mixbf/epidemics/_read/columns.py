@@ -47,6 +47,7 @@ def _time_column(
     dated = [k for k in columns if table.is_dated(k)]
     numeric = [k for k in columns if table.is_numeric(k)]
     timed = [k for k in columns if table.words(k) & names.TIME and not table.counts(k)]
+    timed = [k for k in timed if not names.is_derived(table.names[k])] or timed
     # "onsets" beside "day" is a count, and so is "onsets" alone if it looks like one.
     named = [k for k in timed if not names.counts_the_ill(table.names[k])] or timed
     # A column that is named as a date but cannot be read must not lose to another in silence.

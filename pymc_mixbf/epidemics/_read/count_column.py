@@ -55,15 +55,18 @@ def count_column(
 
     if not any(table.names) and len(table.names) == 2 and time == (0,) and numeric:
         return (1,)
-    if not named and len(numeric) == 1 and not (time or labels):
+    if not time and len(numeric) == 1:
         return (numeric[0],)
     present = [k for k in numeric if table.words(k) & names.PRESENT]
-    if not (named or people or present) and len(rivals) == 1 and rivals[0] in numeric:
+    open_to = [k for k in numeric if k in possible]
+    sole = [k for k in open_to if k not in sums]
+    if not (named or people or present) and len(sole) == 1 and sole == rivals:
         # A location's id is not a person's, so it does not make the table a line list.
-        personal = any(not table.words(k) & (names.STRATUM - {"age"}) for k in labels)
-        tabular = _is_regular(table, time) or (not personal and len(table.rows) >= _FEWEST_ROWS)
-        if tabular and _is_keyed(table, time, rivals[0]) and not _aged(table):
-            return (_chosen(table, rivals[0], [], report, vague=True),)
+        tabular = _is_regular(table, time) or (
+            labels and all(table.words(k) & names.PLACE for k in labels)
+        )
+        if tabular and _is_keyed(table, time, sole[0]) and not _aged(table):
+            return (_chosen(table, sole[0], [], report, vague=True),)
     if (not named and (not numeric or labels)) or (people and not of_cases):
         if suspects := _suspects(table, time, possible, candidates, people):
             report.doubts.append(
@@ -71,9 +74,7 @@ def count_column(
                 f"of cases. If so, name the column with count=, {_ONE_CASE}."
             )
         return ()  # a list of people, whose other numbers describe them
-    found = (
-        sorted({*named, *candidates}) if named else [k for k in numeric if k in possible] or numeric
-    )
+    found = sorted({*named, *candidates}) if named else open_to or numeric
     fault = "is ambiguous among" if found[1:] else "is ambiguous, though it may be"
     raise ValueError(
         f"The column of counts {fault} {table.labels(found)}. Name the one that holds each row's "

@@ -40,9 +40,12 @@ IDENTIFIER = PERSON | _vocabulary("id record row index no")
 LABEL = IDENTIFIER | {"age"}
 WATCHED = _vocabulary("reporting watched surveillance monitored monitoring")
 IS_CASE = _vocabulary("ill sick case confirmed infected symptomatic krank malade")
-STRATUM = _vocabulary(
-    "age sex gender region district county state province country city town village ward area "
-    "location place site school class hospital alter altersgruppe geschlecht kreis land"
+PLACE = _vocabulary(
+    "region district county state province country city town village ward area location place site "
+    "school hospital kreis land"
+)
+STRATUM = PLACE | _vocabulary(
+    "age sex gender class household family room alter altersgruppe geschlecht"
 )
 OTHER_SERIES = _vocabulary(
     "recovered recoveries recovery death deaths dead died deceased discharged convalescent tests "

@@ -108,11 +108,7 @@ class Table:
         return [k for k, found in spelled if found & vocabulary.IDENTIFIER and found <= own]
 
     def is_dated(self, column: int) -> bool:
-        sample = self._sample(column)
-        weekly = self.words(column) & vocabulary.WEEK and not self.date_format
-        if weekly and _mostly([bool(values.year_and_week(text, bare=True)) for text in sample]):
-            return True
-        return _mostly([looks_dated(text, self.date_format) for text in sample])
+        return _mostly([looks_dated(text, self.date_format) for text in self._sample(column)])
 
     def is_numeric(self, column: int) -> bool:
         numeric = _mostly([looks_numeric(text) for text in self._sample(column)])
