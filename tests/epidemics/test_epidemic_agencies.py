@@ -75,6 +75,11 @@ def test_nothing_else_could_be_the_count(text, cases):
         ("_id,date,town,y / 1,@1,a,4 / 2,@3,a,2 / 3,@3,b,5", "one case, but 'y'", [1, 0, 2]),
         ("date,age,y / @1,<5,4 / @3,<5,2 / @3,5+,5", "one case, but 'y'", [1, 0, 2]),
         ("date,area_id,rate / @1,7,0.5 / @2,7,1.5 / @3,7,2", "one case, but 'rate'", [1, 1, 1]),
+        ("date,imported cases,total / @1,2,9 / @2,0,3", "'total' could", [2, 0]),
+        ("date,n,ill / @1,40,0 / @2,35,1 / @3,41,1", "'n'.*'ill' could", [40, 35, 41]),
+        ("date,site_id,y / @1,7,0 / @2,7,1 / @3,7,0", "one case, but 'y'", [1, 1, 1]),
+        ("date,y / @1,<5 / @2,<5 / @2,7 / @4,<5 / @4,9", "one case, but 'y'", [1, 2, 0, 2]),
+        ("date,age,value / @1,3,12 / @1,4,7 / @3,3,9", "one case, but 'value'", [2, 0, 1]),
         ("number,date / 12,@1 / 7,@1 / 31,@2", "'number'.*count=False", [19, 31]),
     ],
 )
@@ -111,6 +116,18 @@ def test_a_series_that_hardly_falls_may_be_a_running_total(totals):
         Events.from_frame(daily(cases=totals))
     with pytest.raises(ValueError, match="hardly ever falls"):
         Events.from_frame(daily(casi_totale=totals))
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"cases": [2, 5, 9, 0, 0, 20, 26, 0, 0, 41, 44, 50]},  # 0 for no report
+        {"daily cases": np.arange(25) ** 2},
+    ],
+)
+def test_neither_zeros_nor_a_name_hide_a_running_total(columns):
+    with pytest.warns(UserWarning, match="cumulative=True"):
+        Events.from_frame(daily(**columns))
 
 
 def test_running_totals_are_seen_in_places_that_report_on_different_days():
@@ -176,6 +193,11 @@ def test_a_subtotal_or_a_near_total_is_pointed_out(levels):
         Events.from_frame(stacked("region", levels))
 
 
+def test_a_column_that_is_the_sum_of_the_others_is_pointed_out():
+    with pytest.warns(UserWarning, match="'both' is the sum"):
+        Events.from_frame(daily(a=A, b=B, both=A + B), count=["a", "b", "both"])
+
+
 # Layouts
 
 
@@ -189,6 +211,23 @@ def test_dates_may_head_the_columns(dates):
     frame = pd.read_csv(io.StringIO(text.replace(" / ", "\n")), skiprows=1)
     assert Events.from_frame(frame, where={"Country": "b"}, cumulative=True) == events
     assert read(text, Prevalence, where={"Country": "a"}).values.tolist() == [2, 3, 7]
+
+
+def test_a_heading_that_is_nearly_a_date_is_pointed_out():
+    with pytest.warns(UserWarning, match="provisional.*left out"):
+        assert read("place,@1,@2,@3 provisional / a,4,1,7").counts.tolist() == [4, 1]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("place,updated,@1,@2 / a,@9,4,1", "Dates head the columns.*'updated'"),
+        ("place,1-Jun,2-Jun,3-Jun / a,4,1,7", "If each is a date.*date_format="),
+    ],
+)
+def test_dates_as_columns_that_cannot_be_read_give_the_cause(text, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(text)
 
 
 def test_running_totals_under_dates_are_pointed_out():
@@ -288,6 +327,17 @@ def test_a_week_53_that_may_be_missing_is_pointed_out(year, calendar):
         read(f"year,week,cases / {year},52,5 / {year + 1},1,4")
 
 
+def test_a_year_and_a_week_in_one_number_need_no_name():
+    assert read("SE,casos / 202451,3 / 202452,5 / 202502,1").counts.tolist() == [3, 5, 0, 1]
+
+
+def test_weeks_with_no_year_are_followed_across_new_year_or_pointed_out():
+    with pytest.warns(UserWarning, match="read as a New Year"):
+        assert read("week,cases / 2,1 / 1,4 / 52,7 / 51,3").counts.tolist() == [3, 7, 4, 1]
+    with pytest.warns(UserWarning, match="two ends.*'year'"):
+        read("week,cases / 1,4 / 2,1 / 51,3 / 52,7")
+
+
 def test_a_week_53_shows_the_calendar():
     text = "week,cases / 2014-W52,5 / 2014-W53,3 / 2015-W01,4"
     assert placed(read(text)) == ([5, 3, 4], "2014-12-21", 21)
@@ -326,6 +376,11 @@ def test_dates_with_no_year_take_it_from_the_origin(dates, origin, cases):
     assert placed(read(text, date_format="%d %b", origin=origin))[:2] == (cases, origin)
 
 
+def test_a_year_beside_the_dates_is_used():
+    events = read("year,date,cases / 2022,03 May,14 / 2023,03 May,25", date_format="%d %b")
+    assert placed(events) == ([14, *[0] * 364, 25], "2022-05-03", 366)
+
+
 def test_a_leap_day_needs_no_year():
     text, form = "date,cases / 02/28,1 / 02/29,4 / 03/01,2", "%m/%d"
     assert read(text, date_format=form).counts.tolist() == [1, 4, 2]
@@ -334,7 +389,13 @@ def test_a_leap_day_needs_no_year():
 
 
 @pytest.mark.parametrize(
-    "text", ["date / 30.12 / 31.12 / 02.01", "day,cases / 29,1 / 30,4 / 1,2 / 2,3"]
+    "text",
+    [
+        "date / 30.12 / 31.12 / 02.01",
+        "date,cases / 1230,3 / 1231,5 / 0101,2",
+        "month,cases / 202211,3 / 202212,5 / 202301,2",
+        "day,cases / 29,1 / 30,4 / 1,2 / 2,3",
+    ],
 )
 def test_numbers_that_are_parts_of_dates_are_pointed_out(text):
     with pytest.warns(UserWarning, match="month"):

@@ -17,7 +17,16 @@ from pymc_mixbf.epidemics._read.table import Table
 _YEAR = 366  # days, as dates with no year are first read in a leap year
 _LEAP_DAY = 60  # of that year
 _MOST_OF_A_YEAR = 330  # days; dates with no year that span more may be of several
-_DAY_AND_MONTH = re.compile(r"([012]?\d|3[01])\.(0[1-9]|1[012])")
+_NEW_YEAR_FALL = 40  # weeks; a smaller fall in week numbers means that the rows are in no order
+_YEAR_ENDS = (3, 50)  # weeks; rows that reach both may well lie across a New Year
+_QUIET_WEEKS = 8  # a gap that may be the time between two seasons
+_YEAR_AND_WEEK = re.compile(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])")
+# Dates that also read as numbers, by their format.
+_NUMERIC_DATES = {
+    "%d.%m": re.compile(r"([012]?\d|3[01])\.(0[1-9]|1[012])"),
+    "%m%d": re.compile(r"(0?[1-9]|1[012])(0[1-9]|[12]\d|3[01])"),
+    "%Y%m": re.compile(r"(19|20)\d\d(0[1-9]|1[012])"),
+}
 
 
 def _beside(table: Table, column: int, vocabulary: frozenset[str]) -> int | None:
@@ -46,6 +55,22 @@ def with_month_and_year(table: Table, time: tuple[int, ...]) -> tuple[int, ...]:
             "as origin=."
         )
     return year, month, time[0]
+
+
+def with_year(table: Table, time: tuple[int, ...], date_format: str) -> tuple[tuple[int, ...], str]:
+    """If the format has no year, and one column does, the columns and the format with that."""
+    year = _beside(table, time[0], names.YEAR)
+    if values.has_year(date_format) or year not in _year_columns(table, time[0]):
+        return time, date_format
+    return (*time, year), f"{date_format} %Y"
+
+
+def has_weeks(table: Table, column: int) -> bool:
+    """Whether its numbers are weeks, going by its name or by a step such as 202452 to 202501."""
+    texts = table.levels(column)
+    if all(map(_YEAR_AND_WEEK.fullmatch, texts)) and max(text[4:] for text in texts) > "12":
+        return True
+    return bool(table.words(column) & names.WEEK)
 
 
 def _named_calendar(table: Table, columns: tuple[int, ...]) -> str | None:
@@ -111,16 +136,7 @@ def counted_weeks(table: Table, column: int, weeks: FloatArray, report: Report) 
     elif beside is not None:
         years = values.numbers(table.cells(beside), table.decimal, whole=True)
     else:
-        steps = np.diff(weeks)
-        if np.any((steps < 0) & (steps > -40)) or np.any(steps > 40):
-            return weeks  # in no order, so that nothing shows a New Year
-        years = np.append(0, np.cumsum(steps < 0))
-        if years[-1]:
-            report.doubts.append(
-                f"The weeks in column {label} begin again on line "
-                f"{table.rows[int(np.argmax(years > 0))].line}, which was read as a New Year. "
-                "Add a column 'year' to confirm that."
-            )
+        years = _years_of_weeks(table, label, weeks, report)
     if years.max() - years.min() > 1000:
         raise ValueError(
             f"The years beside column {label} run from {years.min():g} to {years.max():g}."
@@ -141,8 +157,30 @@ def counted_weeks(table: Table, column: int, weeks: FloatArray, report: Report) 
     return counted
 
 
-def _year_columns(table: Table, weeks: int) -> list[int]:
-    found = [k for k in table.columns if k != weeks and table.words(k) & names.YEAR]
+def _years_of_weeks(table: Table, label: str, weeks: FloatArray, report: Report) -> FloatArray:
+    """From 0, as far as the order of the rows shows them, down the table or up it."""
+    for way in (1, -1):
+        steps = np.diff(weeks[::way])
+        falls = steps < 0
+        if falls.any() and max(steps.max(), 0) <= _NEW_YEAR_FALL <= -steps[falls].max():
+            years = np.append(0.0, np.cumsum(falls))[::way]
+            report.doubts.append(
+                f"The weeks in column {label} begin again on line "
+                f"{table.rows[int(np.argmax(years != years[0]))].line}, which was read as a New "
+                "Year. Add a column 'year' to confirm that."
+            )
+            return years
+    distinct, (early, late) = np.unique(weeks), _YEAR_ENDS
+    if distinct[0] <= early and distinct[-1] >= late and np.diff(distinct).max() > _QUIET_WEEKS:
+        report.doubts.append(
+            f"The weeks in column {label} were read as those of one year, but lie at its two ends. "
+            "Add a column 'year' to say whether they cross a New Year."
+        )
+    return np.zeros(weeks.size)
+
+
+def _year_columns(table: Table, time: int) -> list[int]:
+    found = [k for k in table.columns if k != time and table.words(k) & names.YEAR]
     found = [k for k in found if not table.words(k) & {"birth", "born"}]
     return [k for k in found if all(re.fullmatch(r"(19|20)\d\d", x) for x in table.levels(k))]
 
@@ -150,11 +188,14 @@ def _year_columns(table: Table, weeks: int) -> list[int]:
 def doubt_days(table: Table, column: int, days: FloatArray, report: Report) -> None:
     """Whether numbers that were read as times are dates with a part left out."""
     words, label, steps = table.words(column), table.label(column), np.diff(days)
-    if words & {"date", "datum"} and all(map(_DAY_AND_MONTH.fullmatch, table.levels(column))):
-        report.doubts.append(
-            f"Column {label} was read as numbers, but looks like days and months with no year. If "
-            "so, pass date_format='%d.%m'."
-        )
+    jumps = np.any(days % 1) or np.ptp(days // 100)  # or else the numbers do as well as the dates
+    for form, pattern in _NUMERIC_DATES.items():
+        named = words & {"date", "datum"} or values.has_year(form)
+        if jumps and named and all(map(pattern.fullmatch, table.levels(column))):
+            report.doubts.append(
+                f"Column {label} was read as numbers, but they look like dates with a month in "
+                f"them. If so, pass date_format={form!r}."
+            )
     of_month = words & (names.DAY | {"date"}) and days.min() >= 1 and 28 <= days.max() <= 31
     if of_month and steps.size > 2 and np.any(steps < 0) and np.all(steps[steps < 0] < -24):
         report.doubts.append(

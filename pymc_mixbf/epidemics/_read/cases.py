@@ -113,6 +113,7 @@ def _counts(
         k for k in table.columns if table.words(k) & names.STRATUM and not table.is_numeric(k)
     ]
     parts = [counting.read_numbers(table, k, request) for k in columns.count]
+    counting.doubt_parts(table, columns, parts, report)
     counts = np.sum(parts, axis=0)
     running = not surveys and counting.is_running(
         table, columns, order, table.groups(strata + places), counts, request, report

@@ -45,6 +45,7 @@ def _time_column(
     table: Table, columns: list[int], report: Report, *, counted: bool
 ) -> tuple[int, ...]:
     dated = [k for k in columns if table.is_dated(k)]
+    dated = [k for k in dated if not table.counts(k)] or dated  # a count of 14 fits '%m%d'
     numeric = [k for k in columns if table.is_numeric(k)]
     timed = [k for k in columns if table.words(k) & names.TIME and not table.counts(k)]
     timed = [k for k in timed if not names.is_derived(table.names[k])] or timed
@@ -73,6 +74,11 @@ def _time_column(
         return ()
     fault = "is ambiguous" if found else "was not found"
     extra = "" if found else " For counts of intervals that follow one another, pass time=False."
+    if sum(any(map(str.isdigit, table.names[k])) for k in found) > 2:
+        extra = (
+            " If each is a date, pass a date_format= that fits them, such as '%d-%b'. If each is "
+            "another kind of time, give it a row with pandas.melt."
+        )
     raise ValueError(
         f"The column of times {fault} among {table.labels(found or columns)}. Name it with "
         f"time=.{extra}"

@@ -3,6 +3,8 @@
 Names only rank the columns. Whether there is a doubt depends on what else could be the count.
 """
 
+import re
+
 import numpy as np
 
 from pymc_mixbf._records import FloatArray, IntArray
@@ -14,6 +16,7 @@ _ONE_CASE = "or pass count=False if each row is one case"
 _FEWEST_ROWS = 3  # that show a pattern
 _MOST_GROUPINGS = 30  # columns tried as the key to another; bounds the time on a very wide table
 _ROUNDED_PERCENT = 0.051  # the error of a percentage with one decimal
+_COUNT = re.compile(r"[<>≤≥~]? ?\d+\*?( [^\W\d]+)?")  # as in "12", "<5" and "12 cases"
 
 
 def count_column(
@@ -120,18 +123,29 @@ def _row_numbers(table: Table, time: tuple[int, ...]) -> list[int]:
 
 def _possible_counts(table: Table, time: tuple[int, ...], columns: list[int]) -> list[int]:
     """The columns of whole numbers, except flags, row numbers, and facts about a place or time."""
-    numeric = {k for k in columns if table.is_numeric(k)}
+    numeric = {k for k in columns if table.is_numeric(k) or _has_counts(table, k)}
+    # With a row for each time, 0 and 1 may be the counts of a rare disease.
+    flags = {k for k in numeric if table.flags(k)}
+    if flags and _is_regular(table, time):
+        flags = {k for k in flags if not names.counts_the_ill(table.names[k])}
     keys = [k for k in columns if k not in numeric or names.is_no_count(table.names[k])]
     groupings = [table.groups(key) for key in [(), time, *zip(keys[:_MOST_GROUPINGS])]]
     groupings = [groups for groups in groupings if 2 * (groups.max() + 1) <= groups.size]
     sortings = [(groups, np.argsort(groups, kind="stable")) for groups in groupings]
     return [
         k
-        for k in sorted(numeric)
-        if _is_whole(table, k) and not table.flags(k)
+        for k in sorted(numeric - flags)
+        if _is_whole(table, k)
         if not (k == 0 and table.names[0] in ("", "#") and table.is_distinct(0))
         if not any(_is_fixed(table.numbers(k)[order], groups[order]) for groups, order in sortings)
     ]
+
+
+def _has_counts(table: Table, column: int) -> bool:
+    """Whether most of its distinct texts are counts, though most rows may be suppressed."""
+    levels = table.levels(column)
+    counts = sum(bool(_COUNT.fullmatch(text)) for text in levels)
+    return counts > max(len(levels) / 2, 1) and not table.is_dated(column)
 
 
 def _is_fixed(numbers: FloatArray, groups: IntArray) -> bool:
@@ -147,9 +161,11 @@ def _is_fixed(numbers: FloatArray, groups: IntArray) -> bool:
 def _running_sums(table: Table, columns: list[int]) -> dict[int, int]:
     """The columns that rise by just what another has, down the table or up it, with that other."""
     found: dict[int, int] = {}
+    fresh = [k for k in columns if not names.is_other(table.names[k])]
+    fresh = [k for k in fresh if not names.is_total(table.names[k])]
     for way in (1, -1) if len(table.rows) > _FEWEST_ROWS else ():
         numbers = {k: table.numbers(k)[::way] for k in columns}
-        new = {numbers[k][1:].tobytes(): k for k in columns if not names.is_other(table.names[k])}
+        new = {numbers[k][1:].tobytes(): k for k in fresh}
         rises = {k: new.get(np.diff(numbers[k]).tobytes(), k) for k in columns}
         found |= {k: other for k, other in rises.items() if other != k}
     return found
@@ -157,7 +173,7 @@ def _running_sums(table: Table, columns: list[int]) -> dict[int, int]:
 
 def _chosen(table: Table, column: int, rivals: list[int], report: Report, *, vague: bool) -> int:
     """Say so if another column could be the count, or if this one's name is `vague`."""
-    rivals = [k for k in rivals if k != column and (vague or not names.is_other(table.names[k]))]
+    rivals = [k for k in rivals if k != column and (vague or _competes(table, k, column))]
     numbers = table.numbers(column)
     if rivals and np.array_equal(numbers, sum(map(table.numbers, rivals)), equal_nan=True):
         rivals = []  # they are its parts
@@ -178,6 +194,14 @@ def _chosen(table: Table, column: int, rivals: list[int], report: Report, *, vag
             f"count={label} to confirm it, or name another column, {_ONE_CASE}."
         )
     return column
+
+
+def _competes(table: Table, rival: int, chosen: int) -> bool:
+    """Beside "new cases" a total is a running one. Beside "imported cases" it may be the count."""
+    if names.is_total(table.names[rival]):
+        plain = names.only_about_cases(table.names[chosen])
+        return not (plain and table.words(chosen) & {"cases", "new", "daily"})
+    return not names.is_other(table.names[rival])
 
 
 def _is_share(table: Table, part: FloatArray, whole: FloatArray) -> bool:
@@ -226,11 +250,12 @@ def _suspects(
     """The columns that could be counts, in a table that is about to be read as a line list."""
     personal = _aged(table) or any(table.words(k) & names.PERSON for k in people)
     if _is_regular(table, time):
-        rates = [k for k in table.columns if k not in time and not _is_whole(table, k)]
         found = [k for k in possible if k in candidates or not table.is_label(k)]
-        return found or ([] if personal or people else rates)
+        numeric = [k for k in table.columns if k not in time and table.is_numeric(k)]
+        numeric = [k for k in numeric if not (table.is_label(k) or k in people)]
+        return found or ([] if personal else numeric)  # rates, flags and constants
     if personal or (people and _is_exact(table, time)):
-        return []
+        return [k for k in candidates if k not in people and table.words(k) <= names.AMOUNT]
     if people:  # a table of counts may number its rows too
         found = [k for k in candidates if k not in people]
         return [k for k in found[:_MOST_GROUPINGS] if _is_keyed(table, time, k)]

@@ -12,6 +12,7 @@ from pymc_mixbf.epidemics._read.table import Table
 
 _MOST_CASES = 1e15  # beyond it, floating point does not hold whole numbers
 _LONG_RISE = 8  # new cases that never fall in so many rows are rare, even in a growing outbreak
+_LONGEST_RISE = 20  # rows that raise a doubt even if the column's name says that they are new
 _SHORT_RISE = 4  # rows that raise a doubt, if the column's name does not say what it holds
 _SLIGHT_FALL = 0.2  # of a running total: a correction is seldom larger, and new cases swing by more
 _STEPS_PER_SLIGHT_FALL = 7  # one correction in _LONG_RISE rows
@@ -88,10 +89,14 @@ def is_running(
     name, total = table.names[columns.count[0]], bool(words & names.TOTAL)
     named = request.count is not None or words & names.CASES or names.only_about_cases(name)
     least = 2 if "total" in words else _LONG_RISE if named and words and not total else _SHORT_RISE
-    sums = np.bincount(order, counts)
+    if words & {"new", "daily"} and not (total and request.count is None):
+        least = _LONGEST_RISE
+    sums, by_time = np.bincount(order, counts), np.lexsort((order, series))
+    reported = sums[sums > 0]  # a running total may be written as 0 on a day with no report
     if not (
         _seldom_falls(sums, np.zeros(sums.size, np.int64), least)
-        or _seldom_falls(counts[(by_time := np.lexsort((order, series)))], series[by_time], least)
+        or _seldom_falls(counts[by_time], series[by_time], least)
+        or (np.unique(reported).size >= max(least, _LONG_RISE) and np.all(np.diff(reported) >= 0))
     ):
         return False
     doubt = (
@@ -101,8 +106,7 @@ def is_running(
     )
     if total and request.count is None:
         raise ValueError(doubt)
-    if not words & {"new", "daily"}:
-        report.doubts.append(f"{doubt} It was read as new cases.")
+    report.doubts.append(f"{doubt} It was read as new cases.")
     return False
 
 
@@ -119,6 +123,17 @@ def _seldom_falls(counts: FloatArray, series: IntArray, least_rows: int) -> bool
         and np.count_nonzero(before)
         >= falls * (_STEPS_PER_SLIGHT_FALL if slight else _STEPS_PER_FALL)
     )
+
+
+def doubt_parts(table: Table, columns: Columns, parts: list[FloatArray], report: Report) -> None:
+    """Whether one of the columns that are added up is the sum of the others."""
+    whole = np.nansum(parts, axis=0)
+    for k, part in zip(columns.count, parts, strict=True):
+        if len(parts) > 2 and np.count_nonzero(whole) > 2 and np.array_equal(2 * part, whole):
+            report.doubts.append(
+                f"Column {table.label(k)} is the sum of the others in count=, and was added to "
+                "them, which would count each case twice. Name it alone, or leave it out."
+            )
 
 
 def filled(

@@ -13,6 +13,7 @@ from pymc_mixbf.epidemics._read.text import Row, read_text, split_rows
 from pymc_mixbf.epidemics._read.values import looks_dated, looks_numeric, plain
 
 _TITLE_ROWS = 8  # how far below the first value a header is looked for
+_LIKE_A_DATE = re.compile(r"\d[-/. ]\w+[-/. ]\d|\d-?W\d|\d{8}")
 
 
 def text_table(source: Any, request: Request, delimiter: str | None, encoding: str | None) -> Table:
@@ -158,8 +159,18 @@ def lengthened(table: Table, report: Report) -> Table | None:
     """
     dated = _dates_across(table.names, table.rows, table.date_format)
     others = [k for k in table.columns if k not in dated]
-    if not dated or any(map(table.is_dated, others)):
+    if not dated:
         return None
+    if rival := [k for k in others if table.is_dated(k)]:
+        raise ValueError(
+            f"Dates head the columns, but column {table.label(rival[0])} has dates too. If those "
+            "are the times, name it with time=, and one of the others with count=. If not, drop it."
+        )
+    if unread := [k for k in others if _LIKE_A_DATE.search(table.names[k]) and table.is_numeric(k)]:
+        report.doubts.append(
+            f"Dates head the columns, but {table.labels(unread)} could not be read as such, and "
+            "the numbers there were left out. If they are cases, correct the heading."
+        )
     if table.total:
         report.notes.append(f"Skipped the total on line {table.total.line}.")
     rows = []

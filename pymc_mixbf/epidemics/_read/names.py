@@ -30,7 +30,8 @@ FILLER = _vocabulary(
     "new daily weekly per day week of the no nr num number total reported observed case event "
     "removal onset obs"
 )
-RUNNING = _vocabulary("cumulative cum cumul cumulated cumsum accumulated kumuliert acumulados")
+RUNNING = _vocabulary("cumulative cum cumul cumulated cumsum accumulated ytd kumuliert acumulados")
+AMOUNT = _vocabulary("value total number wert valeur valor")  # alone, these describe no person
 PRESENT = _vocabulary(
     "bed prevalence prevalent active current currently occupancy occupied absent convalescent "
     "hospitalised hospitalized inpatients"
@@ -106,8 +107,12 @@ def is_derived(name: str) -> bool:
 
 def is_other(name: str) -> bool:
     """Whether it is of something besides new cases: deaths, a running total, a rate."""
-    total = words(name) & TOTAL and only_about_cases(name) and not words(name) & ILL
-    return bool(total or words(name) & (OTHER_SERIES | PRESENT | RUNNING)) or is_derived(name)
+    return bool(words(name) & (OTHER_SERIES | PRESENT | RUNNING)) or is_derived(name)
+
+
+def is_total(name: str) -> bool:
+    """As "total cases" is, which may be a running total, or else the cases of all kinds."""
+    return bool(words(name) & TOTAL) and only_about_cases(name) and not words(name) & ILL
 
 
 def is_no_count(name: str) -> bool:

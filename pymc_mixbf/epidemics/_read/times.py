@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_mixbf._records import FloatArray
-from pymc_mixbf.epidemics._read import calendars, names, values
+from pymc_mixbf.epidemics._read import calendars, values
 from pymc_mixbf.epidemics._read.columns import Columns
 from pymc_mixbf.epidemics._read.request import Report, Request, lines
 from pymc_mixbf.epidemics._read.table import Table
@@ -41,8 +41,9 @@ def read_times(
         report.notes.append("There are no times, so the rows are intervals in their own order.")
         return Times(np.arange(1.0, len(table.rows) + 1))
     column, parts = columns.time[0], calendars.with_month_and_year(table, columns.time)
+    if form := request.date_format:
+        parts, form = calendars.with_year(table, parts, form)
     cells = [(row.line, " ".join(map(row.cell, parts))) for row in table.rows]
-    form = request.date_format
     if not form and (weeks := calendars.dated_weeks(table, parts, cells, report)) is not None:
         times = Times(weeks, 7.0)
     elif parts[1:] or form or table.is_dated(column) or not table.is_numeric(column):
@@ -72,7 +73,7 @@ def _numbers(table: Table, column: int, report: Report) -> Any:
             f"from {table.epoch[:10]}."
         )
         return pd.to_datetime(axis, unit="D", origin=table.epoch).round("s")
-    if table.words(column) & names.WEEK and not np.any(axis % 1):
+    if calendars.has_weeks(table, column) and not np.any(axis % 1):
         return calendars.counted_weeks(table, column, axis, report)
     calendars.doubt_days(table, column, axis, report)
     return axis
