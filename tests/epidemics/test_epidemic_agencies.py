@@ -284,6 +284,7 @@ def test_a_week_ending_date_is_the_last_of_its_week(name, width):
         "week_start,week_end,cases / @4,2023-06-10,2 / 2023-06-18,2023-06-24,1",
         "id,week ending / 1,2023-06-10 / 2,2023-06-24 / 3,2023-06-10",
         "week_start,cumulative / @4,2 / 2023-06-11,2 / 2023-06-18,3",
+        "week_ending,cases / 45087,2 / 45101,1",
         "MMWR week,cases / 2023-W23,2 / 2023-W25,1",
     ],
 )
@@ -430,6 +431,12 @@ def test_exact_times_are_watched_to_the_last_days_own_midnight(day, hours):
     for events in (from_text, Events(times, end=day)):
         assert events.end == pytest.approx(hours / 24)
         assert events.times[-1] == pytest.approx((hours - 1 / 60) / 24)
+
+
+def test_day_numbers_that_are_not_named_as_dates_are_pointed_out():
+    with pytest.warns(UserWarning, match="day numbers.*origin="):
+        read("id,onset / 1,45087 / 2,45090")
+    assert read("id,onset / 1,45087 / 2,45090", origin=45086).times.tolist() == [1, 4]
 
 
 @pytest.mark.parametrize("epoch", [CALENDAR_MAC_1904, CALENDAR_WINDOWS_1900])

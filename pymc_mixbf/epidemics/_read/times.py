@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_mixbf._records import FloatArray
-from pymc_mixbf.epidemics._read import calendars, values
+from pymc_mixbf.epidemics._checks import is_number
+from pymc_mixbf.epidemics._read import calendars, names, values
 from pymc_mixbf.epidemics._read.columns import Columns
 from pymc_mixbf.epidemics._read.request import Report, Request, lines
 from pymc_mixbf.epidemics._read.table import Table
@@ -54,25 +55,32 @@ def read_times(
         last_day = pd.Timestamp(max(found)).normalize() if axis.tz else None
         times = Times(axis, 7.0 if form and values.is_weekly(form) else None, last_day=last_day)
     else:
-        times = Times(_numbers(table, column, report))
+        times = Times(_numbers(table, column, origin, report))
     if request.na_values is None:
         _doubt_placeholders(cells, times.axis, report, counted=bool(columns.count))
     return times
 
 
-def _numbers(table: Table, column: int, report: Report) -> Any:
+def _numbers(table: Table, column: int, origin: Any, report: Report) -> Any:
     cells = table.cells(column)
     # Thousands are seldom grouped in times, and never without quotes between commas.
     marks = {mark for _, text in cells for mark in ".," if mark in text}
     likely = "." if marks == {"."} else "," if table.delimiter != "," else ""
     axis = values.numbers(cells, table.decimal, likely=likely)
     least, most = _SERIAL_DATES
-    if table.words(column) & {"date", "datum"} and least < axis.min() <= axis.max() < most:
+    words, serial = table.words(column), least < axis.min() <= axis.max() < most
+    weekly = words & names.WEEK and names.edge(table.names[column])
+    if serial and (words & {"date", "datum"} or (weekly and not is_number(origin))):
         report.notes.append(
             f"Column {table.label(column)} was read as a spreadsheet's day numbers, which count "
             f"from {table.epoch[:10]}."
         )
         return pd.to_datetime(axis, unit="D", origin=table.epoch).round("s")
+    if serial and origin is None and words & (names.DAY | {"onset"}):
+        report.doubts.append(
+            f"Column {table.label(column)} was read as times, but looks like a spreadsheet's day "
+            "numbers. If so, put 'date' in its name. If not, pass the time 0 as origin=."
+        )
     if calendars.has_weeks(table, column) and not np.any(axis % 1):
         return calendars.counted_weeks(table, column, axis, report)
     calendars.doubt_days(table, column, axis, report)
