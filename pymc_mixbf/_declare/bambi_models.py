@@ -16,7 +16,8 @@ from pymc_mixbf._errors import ModelError
 from pymc_mixbf._extras import has_changed
 from pymc_mixbf._records import Groups
 
-_CHANGED = (AttributeError, TypeError)  # what reading Bambi's internals raises once they change
+# What reading Bambi's internals raises once they change.
+_CHANGED = (AttributeError, LookupError, TypeError)
 
 
 def is_bambi(source: Any) -> bool:

@@ -129,8 +129,9 @@ def test_bambi_predicts_from_the_draws_what_the_model_itself_does(formula, famil
     assert np.allclose(pointwise, predicted)
 
 
-def test_draws_outlive_a_change_in_how_bambi_presents_them(monkeypatch):
-    monkeypatch.setattr("bambi.backend.PyMCModel._clean_results", lambda self, draws: draws)
+@pytest.mark.parametrize("changed", [lambda self, draws: draws, lambda *_, **given: given["moved"]])
+def test_draws_outlive_a_change_in_how_bambi_presents_them(changed, monkeypatch):
+    monkeypatch.setattr("bambi.backend.PyMCModel._clean_results", changed)
     unit, data = bmb.Prior("Normal", mu=0, sigma=1), DATA.assign(x=X + 10)
     model = bmb.Model("y ~ x", data, priors={"Intercept": unit, "x": unit, "sigma": 1})
     result = mbf.compare({"m": model}, random_seed=1, cores=1, progressbar=False)
