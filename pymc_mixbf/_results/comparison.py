@@ -150,7 +150,8 @@ class Comparison:
         log_bf, mcse, bf
             The log Bayes factor against the best model, its error, and the Bayes factor. That is
             text, since a float would overflow, but it sorts and compares as the number does. A
-            model with no estimate has "-", which sorts lowest.
+            model with no estimate has "-", which sorts lowest. pandas 3 makes it plain text in
+            `groupby`, `map` and a sort by several columns, so use `log_bf` for those.
         probability, probability_mcse
             The posterior model probability under `model_prior`, and its error.
         plain_log_bf
