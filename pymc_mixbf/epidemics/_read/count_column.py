@@ -16,7 +16,7 @@ _ONE_CASE = "or pass count=False if each row is one case"
 _FEWEST_ROWS = 3  # that show a pattern
 _MOST_GROUPINGS = 30  # columns tried as the key to another; bounds the time on a very wide table
 _ROUNDED_PERCENT = 0.051  # the error of a percentage with one decimal
-_COUNT = re.compile(r"[<>≤≥~]? ?\d+\*?( [^\W\d]+)?")  # as in "12", "<5" and "12 cases"
+_COUNT = re.compile(r"[<>≤≥~]? ?\d+\*?( cases?)?")  # as in "12", "<5" and "12 cases"
 
 
 def count_column(
@@ -200,7 +200,7 @@ def _competes(table: Table, rival: int, chosen: int) -> bool:
     """Beside "new cases" a total is a running one. Beside "imported cases" it may be the count."""
     if names.is_total(table.names[rival]):
         plain = names.only_about_cases(table.names[chosen])
-        return not (plain and table.words(chosen) & {"cases", "new", "daily"})
+        return not plain or "incidence" in table.words(chosen)  # which may be a rate
     return not names.is_other(table.names[rival])
 
 
@@ -240,6 +240,12 @@ def _is_exact(table: Table, time: tuple[int, ...]) -> bool:
     return len(minutes) >= _FEWEST_ROWS or not all(_is_whole(table, k) for k in time)
 
 
+def _amounts(table: Table, columns: list[int], people: list[int]) -> list[int]:
+    """Those with a name such as "value", which is out of place in a list of people."""
+    named = [k for k in columns if k not in people and table.words(k)]
+    return [k for k in named if table.words(k) <= names.AMOUNT]
+
+
 def _suspects(
     table: Table,
     time: tuple[int, ...],
@@ -252,10 +258,10 @@ def _suspects(
     if _is_regular(table, time):
         found = [k for k in possible if k in candidates or not table.is_label(k)]
         numeric = [k for k in table.columns if k not in time and table.is_numeric(k)]
-        numeric = [k for k in numeric if not (table.is_label(k) or k in people)]
-        return found or ([] if personal else numeric)  # rates, flags and constants
+        numeric = [k for k in numeric if not table.is_label(k)]  # rates, flags and constants
+        return found or (_amounts(table, numeric, people) if personal or people else numeric)
     if personal or (people and _is_exact(table, time)):
-        return [k for k in candidates if k not in people and table.words(k) <= names.AMOUNT]
+        return _amounts(table, candidates, people)
     if people:  # a table of counts may number its rows too
         found = [k for k in candidates if k not in people]
         return [k for k in found[:_MOST_GROUPINGS] if _is_keyed(table, time, k)]
