@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from openpyxl.utils.datetime import CALENDAR_MAC_1904, CALENDAR_WINDOWS_1900, to_excel
 
+from pymc_mixbf._study.version1 import digest
 from pymc_mixbf.epidemics import Events, Prevalence
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -451,3 +452,11 @@ def test_a_workbook_has_its_own_day_0(epoch, formatted):
     book.active.append([day if formatted else to_excel(day, epoch), 2, "a remark"])
     book.save(file)
     assert placed(Events.from_excel(io.BytesIO(file.getvalue()))) == ([2], "2023-06-01", 1)
+
+
+def test_a_released_study_still_knows_the_cases_that_it_read():
+    """These digests were made by releases a28a503 and aec5563."""
+    numbered = read("Measles / date,cases / 45087,2 / 45089,1 / Total,3")
+    assert digest(numbered).text == "1d7f77310fc5b6e6224a3ccc8430389a"
+    no_year = read("date,cases / 3 May,2 / 5 May,1", date_format="%d %b")
+    assert digest(no_year).text == "8056463c9461d57a9fdd6f432c9815d9"

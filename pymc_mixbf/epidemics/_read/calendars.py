@@ -240,6 +240,4 @@ def with_years(
             f"{reading}{', with no 29 February' * bool(leap_open)}. Pass the first date, with its "
             "year, as origin=."
         )
-    elif origin is None:
-        report.notes.append(f"{reading} of {year}. To give the year, pass origin=.")
     return found

@@ -91,7 +91,7 @@ def is_running(
     least = 2 if "total" in words else _LONG_RISE if named and words and not total else _SHORT_RISE
     if words & {"new", "daily"} and not (total and request.count is None):
         least = _LONGEST_RISE
-    sums, by_time = np.bincount(order, counts), np.lexsort((order, series))
+    sums, by_time = np.bincount(order, counts).astype(float), np.lexsort((order, series))
     reported = sums[sums > 0]  # a running total may be written as 0 on a day with no report
     if not (
         _seldom_falls(sums, np.zeros(sums.size, np.int64), least)

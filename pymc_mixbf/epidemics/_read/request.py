@@ -45,7 +45,9 @@ class Request:
 
 @dataclass
 class Report:
-    notes: list[str] = field(default_factory=list)  # what was skipped or assumed
+    # What was skipped or assumed. A study's folder knows its data by these too, so a released
+    # note keeps its wording.
+    notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)  # what may have changed the cases
 
 

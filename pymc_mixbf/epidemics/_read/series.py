@@ -57,7 +57,7 @@ def to_add(
         ranked = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > 0)]
         if ranked.size < 2:
             continue
-        largest = np.bincount(order, counts * (codes == ranked[0]), times)
+        largest = np.bincount(order, counts * (codes == ranked[0]), times).astype(float)
         rest = np.bincount(order, counts) - largest
         # The others may add up to it more than once, as regions and their districts do.
         layers = max(round(rest.sum() / largest.sum()), 1)

@@ -71,9 +71,9 @@ def _numbers(table: Table, column: int, origin: Any, report: Report) -> Any:
     words, serial = table.words(column), least < axis.min() <= axis.max() < most
     weekly = words & names.WEEK and names.edge(table.names[column])
     if serial and (words & {"date", "datum"} or (weekly and not is_number(origin))):
+        since = ", which count from 1904" * table.epoch.startswith("1904")
         report.notes.append(
-            f"Column {table.label(column)} was read as a spreadsheet's day numbers, which count "
-            f"from {table.epoch[:10]}."
+            f"Column {table.label(column)} was read as a spreadsheet's day numbers{since}."
         )
         return pd.to_datetime(axis, unit="D", origin=table.epoch).round("s")
     if serial and origin is None and words & (names.DAY | {"onset"}):
