@@ -14,9 +14,15 @@ from pymc_mixbf._declare.constraints import both_readings
 from pymc_mixbf._declare.density import check_structure, probe_density
 from pymc_mixbf._declare.forms import Built, build, name_models
 from pymc_mixbf._declare.graphs import fixed_arrays
+from pymc_mixbf._declare.lowering import without_named_dims
 from pymc_mixbf._declare.markers import is_missing_data, role
 from pymc_mixbf._declare.mass import PriorMass, prior_mass
-from pymc_mixbf._declare.observations import describe_data, fixed_totals, imputed_arrays
+from pymc_mixbf._declare.observations import (
+    describe_data,
+    fixed_totals,
+    has_no_data,
+    imputed_arrays,
+)
 from pymc_mixbf._declare.prior import follows_data, prior_alone
 from pymc_mixbf._declare.private import PrivateModel, private_copy
 from pymc_mixbf._declare.probe import Probe
@@ -24,7 +30,9 @@ from pymc_mixbf._declare.same_data import Seen, check_same_data
 from pymc_mixbf._declare.support import bound_missing_data
 from pymc_mixbf._declare.traces import check_fits, given_draws
 from pymc_mixbf._declare.transforms import repair_transforms
+from pymc_mixbf._declare.wedges import without_walls
 from pymc_mixbf._errors import refusal
+from pymc_mixbf._progress import listed
 from pymc_mixbf._records import Candidate
 
 
@@ -42,11 +50,10 @@ def declare(
     with GRAPH_LOCK:
         built = {name: build(name, source, data) for name, source in named.items()}
     ready = [item for item in built.values() if isinstance(item, Candidate)]
-    written = {name: item for name, item in built.items() if isinstance(item, Built)}
-    for name, item in written.items():
-        check_structure(name, item.model)
-
     with no_compiler(), pm.Model(model=None):
+        written = {k: without_named_dims(k, v) for k, v in built.items() if isinstance(v, Built)}
+        for name, item in written.items():
+            check_structure(name, item.model)
         copies = {name: private_copy(item.model, item.unrecorded) for name, item in written.items()}
         bound_missing_data(copies.values())
         probed = [_probed(name, copies[name], item.notes) for name, item in written.items()]
@@ -64,13 +71,17 @@ def declare(
             name = probe.name
             doubt = partial(both_readings, name, constraints) if name in constraints else None
             candidate = _candidate(probe, notes, masses[name])
-            made[name] = replace(candidate, present=written[name].present, doubt=doubt)
+            model = copies[name] = without_walls(probe, masses[name].interiors, shared)
+            made[name] = replace(candidate, model=model, present=written[name].present, doubt=doubt)
         for name, groups in traces.items():
             if name not in written:
                 raise refusal(name, "the model has a sampler of its own, which takes no draws")
             if copies[name].free_RVs:
                 given = given_draws(name, written[name], copies[name], groups)
                 made[name] = replace(made[name], given=given)
+        if empty := [probe.name for probe in probes if has_no_data(probe, made[probe.name])]:
+            first = made[empty[0]]
+            made[first.name] = replace(first, warnings=(_no_data(empty), *first.warnings))
         candidates = [made[name] for name in built]
         sharing.check_improper(probes, candidates)
 
@@ -87,6 +98,9 @@ def _probed(name: str, model: PrivateModel, earlier: tuple[str, ...]) -> tuple[P
     repairs = repair_transforms(name, model)
     probe, notes = probe_density(name, model)
     read = [note for rv in model.observed_RVs for note in getattr(rv.owner.op, "data_notes", ())]
+    several = [rv for rv in model.observed_RVs if hasattr(rv.owner.op, "note_on_several")]
+    if several[1:]:
+        read.append(f"{probe.label(*several)} {several[0].owner.op.note_on_several}")
     return probe, [*earlier, *read, *repairs, *notes]
 
 
@@ -111,6 +125,13 @@ def _candidate(probe: Probe, notes: list[str], mass: PriorMass) -> Candidate:
         warnings=tuple(mass.warnings),
         prior=partial(prior_alone, probe.name, model, mass),
         prior_is_plain=mass.plain and not follows_data(model),
+    )
+
+
+def _no_data(names: list[str]) -> str:
+    return (
+        f"There are no data in model{'s' * (len(names) > 1)} {listed(names)}: what is observed is "
+        "empty or all NaN, so the Bayes factor says nothing. Check how the data were selected."
     )
 
 

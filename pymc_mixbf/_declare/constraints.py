@@ -1,4 +1,4 @@
-"""Plain Potentials that only allow or forbid, and so may be meant as prior or as likelihood."""
+"""Terms and checks that allow or forbid values, and may be meant as prior or as likelihood."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,14 +11,15 @@ from pymc_mixbf._declare.markers import role
 from pymc_mixbf._declare.probe import Probe
 from pymc_mixbf._records import Evidence
 
-_FORBIDDEN = -100.0  # a penalty, such as -1e10, that stands for -inf: no data would make up for it
+FORBIDDEN = -100.0  # a penalty, such as -1e10, that stands for -inf: no data would make up for it
 
 
 @dataclass(frozen=True)
 class Constraints:
     """Those of one model."""
 
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # of plain Potentials that only allow or forbid
+    checks: tuple[str, ...]  # in words: checks by the user that may be of the data's support
     log_kept: float  # of the share of the prior that meets them; NaN if unknown
 
 
@@ -32,13 +33,24 @@ def both_readings(name: str, every: Mapping[str, Constraints], evidence: Evidenc
         subject = f"its log Bayes factor over '{rival}'"
         values = [reading[name] - reading[rival] for reading in (counted, as_prior)]
     first, second = (f"{value:z.3f}" if np.isfinite(value) else "unknown" for value in values)
-    listed = ", ".join(f"'{potential}'" for potential in every[name].names)
+    causes, remedies = [], []
+    if listed := ", ".join(f"'{potential}'" for potential in every[name].names):
+        causes.append(f"the Potential {listed} in model '{name}' only allows or forbids values")
+        remedies.append(
+            "declare it with prior_potential for a prior, or return the term from the model's "
+            "function for a likelihood"
+        )
+    if listed := " and ".join(every[name].checks):
+        causes.append(f"a check in {listed} in model '{name}' forbids values and may involve data")
+        remedies.append(
+            "replace the check by a prior_potential for a prior, or by pm.math.switch(test, "
+            "log_density, -np.inf) for the support of the data"
+        )
+    cause = ", and ".join(causes)
     return (
-        f"The Potential {listed} in model '{name}' only allows or forbids values, which can be "
-        f"meant in two ways. As likelihood, which is how it was counted, {subject} is {first}. As "
-        f"a constraint on the prior, it is {second}. Say which is meant: declare it with "
-        "prior_potential for a prior, or return the term from the model's function for a "
-        "likelihood."
+        f"{cause[0].upper()}{cause[1:]}, which can be meant in two ways. As likelihood, which is "
+        f"how it was counted, {subject} is {first}. As a constraint on the prior, it is {second}. "
+        f"Say which is meant: {'; '.join(remedies)}."
     )
 
 
@@ -60,5 +72,5 @@ def _forbids(probe: Probe, term: Variable) -> bool:
     if not probe.depends_on([term]):
         return False
     (values,) = probe.function([term])(probe.draws)
-    forbidden = values <= _FORBIDDEN
+    forbidden = values <= FORBIDDEN
     return bool(forbidden.any() and np.all(forbidden | (values == 0)))

@@ -18,11 +18,10 @@ from pymc_mixbf._declare.graphs import (
     distribution_name,
     fixed_arrays,
     is_random,
-    random_op,
     value_ancestors,
 )
 from pymc_mixbf._declare.markers import is_missing_data, role
-from pymc_mixbf._declare.mass.catalogue import is_custom
+from pymc_mixbf._declare.mass.composition import is_custom
 from pymc_mixbf._declare.private import PrivateModel
 from pymc_mixbf._declare.probe import Points, Probe, rows
 from pymc_mixbf._errors import ModelError
@@ -132,7 +131,7 @@ def _check_no_foreign_variables(probe: Probe, potential: Variable) -> None:
     own = set(probe.model.basic_RVs)
     for variable in value_ancestors([potential], own):
         if is_random(variable) and variable not in own:
-            kind = distribution_name(random_op(variable))
+            kind = distribution_name(variable.owner.op)
             what = f"'{variable.name}'" if variable.name else f"an unnamed {kind} distribution"
             raise ModelError(
                 f"{_describe(probe, potential)} depends on {what}, which is random but is not a "

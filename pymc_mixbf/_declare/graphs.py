@@ -1,12 +1,12 @@
 """Questions about PyTensor graphs that need no evaluation."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import ancestors, walk
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import ancestors, toposort, walk
 from pytensor.tensor.random.op import RandomVariable
 
 
@@ -21,21 +21,13 @@ def has_named_dims(variable: Variable) -> bool:
     return hasattr(variable.type, "dims")
 
 
-def random_op(variable: Variable) -> Any:
-    """The operation of a random variable, beneath any wrapping by `pymc.dims`."""
-    while has_named_dims(variable) and op_name(variable) == "Transpose":
-        variable = variable.owner.inputs[0]
-    op = variable.owner.op
-    return getattr(op, "core_op", op) if has_named_dims(variable) else op
-
-
 def is_random(variable: Any) -> bool:
     """Whether `variable` is the draw of a distribution."""
     return (
         isinstance(variable, Variable)
         and variable.owner is not None
         and hasattr(variable.type, "dtype")
-        and isinstance(random_op(variable), RandomVariable | SymbolicRandomVariable)
+        and isinstance(variable.owner.op, RandomVariable | SymbolicRandomVariable)
     )
 
 
@@ -59,6 +51,17 @@ def value_ancestors(
         return variable.owner.inputs[op_name(variable) == "Second" :]
 
     return walk(outputs, inputs)
+
+
+def rebuilt(outputs: Sequence[Variable], new: Mapping[Variable, Variable]) -> list[Variable]:
+    """Copies of `outputs` that use `new`, even from an inner graph that PyTensor has frozen."""
+    copies = dict(new)
+    for node in toposort(outputs, blockers=new):
+        made = [y.type() for y in node.outputs]
+        Apply(node.op, [copies.get(x, x) for x in node.inputs], made)
+        for old, copy in zip(node.outputs, made, strict=True):
+            copies.setdefault(old, copy)
+    return [copies.get(y, y) for y in outputs]
 
 
 def conjuncts(condition: Variable, *, negated: bool = False) -> Iterator[Variable]:

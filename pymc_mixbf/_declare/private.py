@@ -13,7 +13,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_mixbf._backend.graphs import log_density_terms
 
-_LISTS = ("free_RVs", "observed_RVs", "deterministics", "potentials", "data_vars")
+VARIABLE_LISTS = ("free_RVs", "observed_RVs", "deterministics", "potentials", "data_vars")
 
 
 def _cloned(outputs: Sequence[Variable], memo: dict[Any, Any]) -> dict[Any, Any]:
@@ -83,7 +83,7 @@ def private_copy(model: pm.Model, without: Sequence[str] = ()) -> PrivateModel:
     private._edits = getattr(model, "_edits", {})
     private._coords.update(model.coords)
     private._dim_lengths.update({dim: new(size) for dim, size in model.dim_lengths.items()})
-    for kind in _LISTS:
+    for kind in VARIABLE_LISTS:
         getattr(private, kind).extend(new(v) for v in getattr(model, kind) if v.name not in without)
     for name, variable in model.named_vars.items():
         if name not in without:

@@ -44,10 +44,15 @@ class Probe:
     def _move_start(self, rv: Variable) -> None:
         """PyMC's initial value may be outside a transform's range: a tie, say, for an order."""
         value = self.value(rv)
-        self.start[value] = np.nan_to_num(self.start[value], posinf=0, neginf=0)
-        own_scale = self.function(self.model.replace_rvs_by_values([rv]))({})[0][0]
-        if np.isfinite(own_scale).all():
-            self.model.rvs_to_initial_values[rv] = own_scale
+        self.start_at({value: np.nan_to_num(self.start[value], posinf=0, neginf=0)})
+
+    def start_at(self, point: Mapping[Variable, Any]) -> None:
+        """Make some values, in free coordinates, those at which the model starts."""
+        self.start |= point
+        rvs = [self.model.values_to_rvs[value] for value in point]
+        own_scale = [x[0] for x in self.function(self.model.replace_rvs_by_values(rvs))({})]
+        if all(np.isfinite(x).all() for x in own_scale):
+            self.model.rvs_to_initial_values.update(zip(rvs, own_scale, strict=True))
             self._find_start()
 
     @cached_property

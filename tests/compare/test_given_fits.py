@@ -8,8 +8,10 @@ import numpy as np
 import nutpie
 import pandas as pd
 import pymc as pm
+import pymc.dims as pmd
 import pytest
 import xarray as xr
+from pytensor.xtensor import as_xtensor
 from scipy import integrate, stats
 
 import pymc_mixbf as mbf
@@ -193,3 +195,14 @@ def test_fits_are_given_by_the_names_of_models_that_can_use_them():
         mbf.compare({"sir": SIR(10)}, Events([0.0, 1.0]), fits={"sir": bare()}, **QUIET)
     with pytest.raises(ValueError, match="one comparison"):
         mbf.compare_many({"pooled": pooled, "same": pooled}, [None], fits={"pooled": bare()})
+
+
+@pytest.mark.usefixtures("no_pilots")
+def test_a_fit_of_a_model_with_named_dims_is_used():
+    with pm.Model(coords={"group": LABELS, "row": range(40)}) as model:
+        y, group = (as_xtensor(column, dims=("row",)) for column in (Y, GROUP))
+        slope, tau = pmd.Normal("slope"), pmd.HalfNormal("tau")
+        effect = pmd.Deterministic("effect", tau * pmd.Normal("z", dims="group"))
+        pmd.Normal("y", slope * pmd.Data("x", X, dims="row") + effect.isel(group=group), observed=y)
+    result = mbf.compare({"m": model, "pooled": pooled}, fits={"m": sampled("pymc")}, **QUIET)
+    assert_right(result, "m", exact(np.outer(X, X)))

@@ -1,11 +1,13 @@
 """A plain Potential that only allows or forbids may be meant as prior or as likelihood."""
 
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.distributions.dist_math import check_parameters
 from scipy import stats
 
 import pymc_mixbf as mbf
@@ -74,3 +76,44 @@ TERMS = {
 def test_which_potentials_are_constraints(term, warned):
     cut, _ = declare(against_free(lambda mean: pm.Potential("p", term(mean))), None)
     assert (cut.doubt is not None, bool(cut.notes)) == (warned, not warned)
+
+
+def above(y, start):
+    """A shifted exponential density, with its support in a check."""
+    return check_parameters(start - y, y > start, msg="support")
+
+
+SEEN = np.array([0.5, 1.5])
+CHECKS = {
+    "Potential": lambda s: pm.Potential("y", above(SEEN, s)),
+    "returned": lambda s: above(pm.Data("seen", SEEN), s),
+    "least datum": lambda s: check_parameters(s - SEEN, s < SEEN.min()),
+    "copy of the data": lambda s: pm.CustomDist(
+        "y", s, logp=lambda y, s: check_parameters(s - y, s < SEEN.min()), observed=SEEN
+    ),
+}
+
+
+@pytest.mark.parametrize("likelihood", CHECKS.values(), ids=CHECKS)
+def test_a_check_that_may_involve_the_data_is_not_divided_out(likelihood):
+    (found,) = declare({"a": lambda: likelihood(pm.Normal("s"))}, None)
+    assert found.log_prior_mass.value == 0
+    warning = found.doubt(SimpleNamespace(names=["a"], log_marginal=[0.0]))
+    assert re.match(r"A check in .* in model 'a'.*prior_potential.*switch", warning)
+    figures = [float(x) for x in re.findall(r"-?\d+\.\d+", warning)]
+    assert figures == pytest.approx([0, -stats.norm.logcdf(0.5)], abs=0.001)  # rounded
+
+
+SETTLED = {
+    "PyMC's own, with covariates": (lambda s: pm.logp(pm.Poisson.dist(SEEN + s), [1, 2]), 0.5),
+    "no data in it": (lambda s: check_parameters(pt.log(s) - s * SEEN, s > 0), 0),
+    "of the value": (lambda s: pm.CustomDist("y", s, logp=above, observed=SEEN), np.inf),
+    "a switch": (lambda s: pm.Potential("y", pt.switch(s < SEEN, s - SEEN, -np.inf)), np.inf),
+}
+
+
+@pytest.mark.parametrize(("likelihood", "z"), SETTLED.values(), ids=SETTLED)
+def test_other_checks_leave_no_doubt(likelihood, z):
+    (found,) = declare({"a": lambda: likelihood(pm.Normal("s"))}, None)
+    assert found.doubt is None
+    assert found.log_prior_mass.value == pytest.approx(stats.norm.logcdf(z), abs=1e-6)

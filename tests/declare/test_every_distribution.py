@@ -1,4 +1,4 @@
-"""Each of PyMC's continuous distributions, as a prior, has mass 1 once it has been declared.
+"""Each of PyMC's distributions, plain or from `pymc.dims`, has mass 1 once it has been declared.
 
 The density is summed over a grid here, so the test rests on nothing that the package knows of
 PyMC's classes. A distribution that PyMC adds or renames fails until it is listed.
@@ -6,7 +6,9 @@ PyMC's classes. A distribution that PyMC adds or renames fails until it is liste
 
 import numpy as np
 import pymc as pm
+import pymc.dims as pmd
 import pytest
+from pytensor.xtensor import as_xtensor
 from scipy.special import logsumexp
 
 import pymc_mixbf as mbf
@@ -85,24 +87,72 @@ REFUSED = {
 }
 if pm.__version__.startswith("5"):
     REFUSED["Wishart"] = PRIORS.pop("Wishart")
-DISCRETE = (
-    *("Bernoulli", "Binomial", "Categorical", "Discrete", "Geometric", "Multinomial", "Ordered"),
-    "Poisson",
-)
+COUNTS = {
+    "Bernoulli": {"p": 0.3},
+    "BetaBinomial": {"alpha": 2, "beta": 3, "n": 7},
+    "Binomial": {"n": 7, "p": 0.3},
+    "Categorical": {"p": [0.2, 0.3, 0.5]},
+    "DirichletMultinomial": {"n": 5, "a": [1, 2]},
+    "DiscreteUniform": {"lower": -2, "upper": 5},
+    "DiscreteWeibull": {"q": 0.6, "beta": 1.5},
+    "Geometric": {"p": 0.6},
+    "HurdleNegativeBinomial": {"psi": 0.7, "mu": 2, "alpha": 3},
+    "HurdlePoisson": {"psi": 0.7, "mu": 2},
+    "HyperGeometric": {"N": 12, "k": 5, "n": 9},
+    "Multinomial": {"n": 5, "p": [0.3, 0.7]},
+    "NegativeBinomial": {"mu": 2, "alpha": 3},
+    "OrderedLogistic": {"eta": 0.3, "cutpoints": [-1, 1]},
+    "OrderedMultinomial": {"eta": 0.3, "cutpoints": [1], "n": 5},
+    "OrderedProbit": {"eta": 0.3, "cutpoints": [-1, 1]},
+    "Poisson": {"mu": 2},
+    "ZeroInflatedBinomial": {"psi": 0.7, "n": 7, "p": 0.3},
+    "ZeroInflatedNegativeBinomial": {"psi": 0.7, "mu": 2, "alpha": 3},
+    "ZeroInflatedPoisson": {"psi": 0.7, "mu": 2},
+}
+PRIORS |= COUNTS
+# Where `pymc.dims` needs other arguments than the plain class.
+NAMED = {
+    "Categorical": {"p": as_xtensor([0.3, 0.7], dims=("i",)), "core_dims": "i"},
+    "Censored": {"dist": pmd.Normal.dist(), "lower": -1, "upper": 1},
+    "Dirichlet": {"a": as_xtensor([1, 2], dims=("i",)), "core_dims": "i"},
+    "MvNormal": {
+        "mu": as_xtensor(MEAN, dims=("i",)),
+        "cov": as_xtensor(COV, dims=("i", "j")),
+        "core_dims": ("i", "j"),
+    },
+    "ZeroSumNormal": {"sigma": 0.8, "core_dims": "i"},
+}
+WITH_DIMS = {n for n, x in vars(pmd).items() if hasattr(x, "xrv_op")} - {"CustomDist"}
 OTHERS = {
-    *("Continuous", "Distribution", "SymbolicRandomVariable"),  # base classes
+    *("Continuous", "Discrete", "Distribution", "SymbolicRandomVariable"),  # base classes
     *("CustomDist", "DensityDist", "Simulator"),  # the user's own densities
     "Lognormal",  # another name for LogNormal
     "PolyaGamma",  # needs a package of its own
 }
 
 
-def declared(name, parameters):
+def declared(module, name, parameters):
     def model():
-        getattr(pm, name)("x", **parameters)
+        pm.modelcontext(None).add_coords({"i": range(2), "j": range(2)})
+        getattr(module, name)("x", **(NAMED.get(name, parameters) if module is pmd else parameters))
         return 0.0
 
     return declare({"a": model, "b": lambda: 0.0}, None)[0]
+
+
+def both_kinds(names):
+    cases = [(pm, name) for name in names] + [(pmd, name) for name in names if name in WITH_DIMS]
+    ids = [f"{module.__name__}.{name}" for module, name in cases]
+    return pytest.mark.parametrize(("module", "name"), cases, ids=ids)
+
+
+def log_mass_of_counts(model):
+    (value,) = model.value_vars
+    start = initial_point(model)[value.name]
+    grid = np.stack(np.meshgrid(*[np.arange(-9, 60)] * start.size), axis=-1)
+    return logsumexp(
+        BatchFunction([value], [model.logp()], [start])(grid.reshape(-1, *start.shape))
+    )
 
 
 def log_mass_on_grid(model):
@@ -120,21 +170,23 @@ def log_mass_on_grid(model):
     return logsumexp(logp + np.log(step * np.cosh(grid)).sum(axis=1))
 
 
-def test_every_continuous_distribution_is_listed():
-    names = {n for n in pm.distributions.__all__ if not any(word in n for word in DISCRETE)}
-    assert names == {*PRIORS, *REFUSED, *OTHERS}
+def test_every_distribution_is_listed():
+    assert set(pm.distributions.__all__) == {*PRIORS, *REFUSED, *OTHERS}
+    assert WITH_DIMS.issubset({*PRIORS, *REFUSED})
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:pymc", "ignore::FutureWarning")
-@pytest.mark.parametrize("name", PRIORS)
-def test_the_mass_is_one(name):
-    found = declared(name, PRIORS[name])
+@both_kinds(PRIORS)
+def test_the_mass_is_one(module, name):
+    found = declared(module, name, PRIORS[name])
     assert not found.warnings
-    assert log_mass_on_grid(found.model) == pytest.approx(found.log_prior_mass.value, abs=1e-5)
+    assert not any("numerically" in note for note in found.notes)
+    log_mass = (log_mass_of_counts if name in COUNTS else log_mass_on_grid)(found.model)
+    assert log_mass == pytest.approx(found.log_prior_mass.value, abs=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:pymc")
-@pytest.mark.parametrize("name", REFUSED)
-def test_a_prior_that_has_no_density_is_refused(name):
-    with pytest.raises(mbf.ModelError, match="'x' in model 'a'"):
-        declared(name, REFUSED[name])
+@both_kinds(REFUSED)
+def test_a_prior_that_has_no_density_is_refused(module, name):
+    with pytest.raises(mbf.ModelError, match=r"'x' in model 'a' has .*prior"):
+        declared(module, name, REFUSED[name])

@@ -14,6 +14,7 @@ from pymc_mixbf._declare import declare
 PYMC_5 = pm.__version__.startswith("5")
 PATH = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]])
 Phi = stats.norm.cdf
+QUIET = {"random_seed": 1, "cores": 1, "progressbar": False}
 
 
 def null():
@@ -160,7 +161,7 @@ PRIORS |= {
     ],
 )
 def test_an_unused_variable_leaves_the_evidence_unchanged(name):
-    result = mbf.compare(with_unused(PRIORS[name]), random_seed=1, cores=1, progressbar=False)
+    result = mbf.compare(with_unused(PRIORS[name]), target_mcse=0.01, **QUIET)
     error = result.mcse("extra", "null")
     assert error < 0.02
     assert result.log_bf("extra", "null") == pytest.approx(0, abs=4 * error)
@@ -245,7 +246,7 @@ def test_the_error_of_a_numerical_mass_reaches_the_mcse():
         prior_potential("sum", pm.logp(pm.Normal.dist(0, 1), pm.Normal("x", shape=50).sum()))
 
     mass = candidate(soft_sum_to_zero).log_prior_mass
-    result = mbf.compare(with_unused(soft_sum_to_zero), random_seed=1, cores=1, progressbar=False)
+    result = mbf.compare(with_unused(soft_sum_to_zero), target_mcse=0.005, **QUIET)
     error = result.mcse("extra", "null")
     assert mass.value == pytest.approx(stats.norm.logpdf(0, 0, 51**0.5), abs=4 * mass.error)
     assert 0 < mass.error <= error < 0.01

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_mixbf import ModelError
+from pymc_mixbf import epidemics as epi
 from pymc_mixbf._declare import declare
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -223,3 +224,48 @@ def test_conditioning_on_a_total_in_one_model_alone_gets_a_note(counts, noted):
     assert not free.notes
     assert ["'a' conditions on the total" in note for note in given.notes] == [True] * noted
     assert not any(c.notes for c in check(lambda: counts(y), lambda: counts(y)))
+
+
+def around_a_mean(y):
+    return lambda: pm.Normal("y", pm.Normal("mean"), observed=y)
+
+
+NO_DATA = {
+    "empty": around_a_mean(np.zeros(0)),
+    "all NaN": around_a_mean(np.full(3, np.nan)),
+    "no counts": poisson(np.zeros(0, int)),
+    "NaN in a series": lambda: pm.GaussianRandomWalk(
+        "y", init_dist=pm.Normal.dist(), observed=np.full(3, np.nan)
+    ),
+    "returned": lambda: pm.logp(pm.Normal.dist(pm.Normal("mean")), np.zeros(0)).sum(),
+}
+
+
+@pytest.mark.parametrize("model", NO_DATA.values(), ids=NO_DATA)
+def test_having_no_data_is_one_warning(model):
+    (warning,) = (warning for found in check(model, model) for warning in found.warnings)
+    assert "no data in models 'a'" in warning
+
+
+def test_an_empty_variable_beside_data_is_no_warning():
+    def model():
+        normal(Y)()
+        pm.Normal("none", observed=np.zeros(0))
+
+    assert not any(found.warnings for found in check(model, normal(Y)))
+
+
+def outbreak(name, events):
+    flows = {
+        "infection": epi.contact("S", "I", by="I", rate=1),
+        "end": epi.period("I", "R", mean=1),
+    }
+    epi.Compartments(name, initial={"S": 4, "I": 1}, flows=flows, seen="infection", observed=events)
+
+
+def test_two_outbreaks_in_one_model_get_a_note():
+    events = epi.Events.from_counts([1, 0, 1])
+    (two,) = declare({"a": lambda: [outbreak(name, events) for name in "yz"]}, None)
+    assert "'y', 'z' in model 'a' are independent outbreaks" in two.notes[-1]
+    (one,) = declare({"a": lambda: outbreak("y", events)}, None)
+    assert not any("independent" in note for note in one.notes)

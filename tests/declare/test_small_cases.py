@@ -20,8 +20,10 @@ def with_mean(mean, size):
 DATA_A = with_mean(0.5, 20)
 
 
-def compare(models, data=None, **options):
-    return mbf.compare(models, data, random_seed=1, cores=1, progressbar=False, **options)
+def compare(models, data=None, target_mcse=0.005):
+    return mbf.compare(
+        models, data, target_mcse=target_mcse, random_seed=1, cores=1, progressbar=False
+    )
 
 
 def assert_log_bf(result, a, b, exact, *, mcse_below=0.01):
@@ -69,11 +71,12 @@ def test_a_binomial_and_its_bernoullis_are_different_data():
         compare({"free": uniform_rate, "half": lambda: pm.Bernoulli("y", 0.5, observed=trials)})
 
 
-@pytest.mark.parametrize(("sd", "rounded"), [(1, 0.8587), (100, -3.6031), (10000, -8.2082)])
-def test_wider_priors_favour_the_null(sd, rounded):
-    exact = log_bf_of_mean(DATA_A, sd)
-    assert exact == pytest.approx(rounded, abs=1e-4)
-    assert_log_bf(compare({"free": normal_mean(sd), "zero": zero}, DATA_A), "free", "zero", exact)
+def test_wider_priors_favour_the_null():
+    rounded = {1: 0.8587, 100: -3.6031, 10000: -8.2082}
+    result = compare({str(sd): normal_mean(sd) for sd in rounded} | {"zero": zero}, DATA_A)
+    for sd, value in rounded.items():
+        assert log_bf_of_mean(DATA_A, sd) == pytest.approx(value, abs=1e-4)
+        assert_log_bf(result, str(sd), "zero", log_bf_of_mean(DATA_A, sd))
 
 
 def test_a_normal_with_a_log_transform_is_a_half_normal():
@@ -150,7 +153,7 @@ def test_a_marginal_likelihood_too_small_for_a_float(tmp_path):
         "free": lambda: pm.Normal("y", pm.Normal("mean", 0, 0.5), 0.5, observed=100.0),
         "zero": lambda: pm.Normal("y", 0, 0.5, observed=100.0),
     }
-    result = compare(models)
+    result = compare(models, target_mcse=0.0005)
     result.save(tmp_path / "result.nc")
     error = result.mcse("free", "zero")  # the other model's is exact
     assert error < 0.001

@@ -1,112 +1,70 @@
 """What is known of PyMC's distributions without evaluating them."""
 
 import warnings
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.transforms import LogExpM1, _default_transform
 from pymc.logprob.transforms import CircularTransform, IntervalTransform, LogTransform, Transform
 from pytensor.graph.basic import Variable, equal_computations
-from pytensor.graph.op import HasInnerGraph
-from pytensor.tensor.elemwise import Elemwise
 
-from pymc_mixbf._declare.graphs import (
-    has_named_dims,
-    is_discrete,
-    is_random,
-    op_name,
-    random_op,
-    value_ancestors,
-)
+from pymc_mixbf._declare.support import fixed_value
 from pymc_mixbf._declare.transforms import OneTurn, PartialCorrelations, ScalesAndPartials
 
 # Their densities lack a constant, or have a wrong one, in some version of PyMC.
 MISNORMALISED = {"LKJCorrRV", "_LKJCholeskyCovRV", "CARRV", "ICARRV"}
 # Their densities are on a surface, which only their own transform traces.
 ON_A_SURFACE = {"DirichletRV", "StickBreakingWeightsRV", "ZeroSumNormalRV", "WishartRV"}
-_CLIPS = {"Clip", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum"}
-_ROUNDINGS = {"Floor", "Ceil", "RoundHalfToEven", "RoundHalfAwayFromZero"}
+# They have a density only if a distribution within them has.
+WRAPPERS = {
+    *("CensoredRV", "MixtureRV", "PartialObservedRV", "RandomWalkRV", "TruncatedRV", "_HurdleRV"),
+}
+# The tests add up the density of each of these. Any other is treated like the user's own.
+_NORMALISED = """
+    AsymmetricLaplace AutoRegressive Beta BetaClipped Cauchy EulerMaruyama ExGaussian Exponential
+    GARCH11 Gamma Gumbel HalfCauchy HalfNormal HalfStudentT Interpolated InvGamma KroneckerNormal
+    Kumaraswamy Laplace LogNormal Logistic MatrixNormal Moyal MvNormal MvStudentT Normal Pareto
+    Rice SkewNormal SkewStudentT StudentT Triangular TruncatedNormal Uniform VonMises Wald
+    WeibullBeta
+    Bernoulli BetaBinomial Binomial Categorical DirichletMultinomial DiscreteUniform
+    DiscreteWeibull Geometric HyperGeometric Multinomial NegBinomial Poisson
+    DiscreteMarkovChain GenExtreme Compartments FinalSizes
+"""
+_KNOWN = {
+    *(f"{name}RV" for name in _NORMALISED.split()),
+    *(MISNORMALISED | ON_A_SURFACE | WRAPPERS),
+    *("DiracDeltaRV", "FlatRV", "HalfFlatRV", "KalmanFilterRV"),  # which have checks of their own
+}
+_MARGINALS = {"MarginalFiniteDiscreteRV", "MarginalDiscreteMarkovChainRV", "NormalNormalMarginalRV"}
+_PACKAGES = ("pymc.", "pytensor.", "pymc_extras.", "pymc_mixbf.epidemics.")
 
 
-@dataclass(frozen=True)
-class Part:
-    """One of the distributions, or of the operations on their draws, that make up another."""
-
-    op: Any
-    has_atoms: bool = False  # puts probability on single values of a continuous variable
-    atoms: tuple[Variable, ...] = ()  # those values, where they are known
-    rounds: bool = False
-
-    @property
-    def kind(self) -> str:
-        return type(self.op).__name__
+def is_known(op: Any) -> bool:
+    """Whether the mass of the distribution is known, be it 1 or not."""
+    return type(op).__name__ in _KNOWN and type(op).__module__.startswith(_PACKAGES)
 
 
-def _is_derived(op: Any) -> bool:
+def is_derived(op: Any) -> bool:
     """A CustomDist whose density PyMC derives from its `dist` function."""
     return isinstance(op, CustomSymbolicDistRV) and op.inline_logprob
 
 
-def is_known(op: Any) -> bool:
-    """Whether the density is PyMC's own work, or that of the epidemic models."""
-    own = ("pymc.", "pytensor.", "pymc_mixbf.epidemics.")
-    return _is_derived(op) or type(op).__module__.startswith(own)
-
-
-def is_custom(rv: Variable, model: pm.Model) -> bool:
-    """Whether any part of the variable's density is the user's own work."""
-    return not all(is_known(part.op) for part in components(rv, model.basic_RVs))
+def is_marginal(op: Any) -> bool:
+    """Variables from which pymc-extras has removed another, exactly."""
+    return type(op).__name__ in _MARGINALS
 
 
 def is_flat(op: Any) -> bool:
     return isinstance(op, pm.Flat | pm.HalfFlat)
 
 
-def components(rv: Variable, named: Iterable[Variable]) -> list[Part]:
-    """The distribution of `rv`, then the unnamed ones within it, such as a mixture's."""
-    return list(_parts([rv], set(named) - {rv}, continuous=not is_discrete(rv)))
-
-
-def _parts(
-    outputs: list[Variable], named: set[Variable], *, continuous: bool, inner: bool = False
-) -> Iterator[Part]:
-    for variable in value_ancestors(outputs, named):
-        if variable in named or not variable.owner:
-            continue
-        op, inputs = variable.owner.op, variable.owner.inputs
-        if is_random(variable):
-            op = random_op(variable)
-            if continuous and isinstance(op, pm.Censored | pm.DiracDelta):
-                atoms = () if inner else inputs[-2:] if isinstance(op, pm.Censored) else inputs[-1:]
-                yield Part(op, has_atoms=True, atoms=tuple(atoms))
-            else:
-                yield Part(op)
-            if hasattr(op, "base_rv_op"):
-                yield Part(op.base_rv_op)
-            if not _is_derived(op):
-                continue
-        elif inner and _clips_or_rounds(variable):
-            clips = op_name(variable) in _CLIPS
-            yield Part(op, has_atoms=clips and continuous, rounds=not clips)
-        if isinstance(op, HasInnerGraph) and (inner or _is_derived(op)):
-            yield from _parts(list(op.inner_outputs), set(), continuous=continuous, inner=True)
-
-
-def _clips_or_rounds(variable: Variable) -> bool:
-    return (
-        isinstance(variable.owner.op, Elemwise)
-        and op_name(variable) in _CLIPS | _ROUNDINGS
-        and any(map(is_random, value_ancestors(variable.owner.inputs)))
-    )
-
-
 def default_transform(rv: Variable) -> Any:
     """The transform that PyMC would choose, or None."""
     with warnings.catch_warnings(action="ignore"):
-        return _default_transform(random_op(rv), rv)
+        return _default_transform(rv.owner.op, rv)
 
 
 def is_default(rv: Variable, transform: Transform) -> bool:
@@ -116,8 +74,6 @@ def is_default(rv: Variable, transform: Transform) -> bool:
     default = default_transform(rv)
     if isinstance(default, CircularTransform):
         return isinstance(transform, OneTurn)
-    if has_named_dims(rv):
-        return default is not None and transform.name == default.name
     if isinstance(default, LogTransform) and isinstance(transform, LogExpM1):
         return True
     if type(transform) is not type(default) or default is None:
@@ -133,6 +89,9 @@ def is_default(rv: Variable, transform: Transform) -> bool:
 
 
 def _same_bound(a: Any, b: Any) -> bool:
-    if isinstance(a, Variable) and isinstance(b, Variable):
-        return a is b or equal_computations([a], [b])
-    return not isinstance(a, Variable) and not isinstance(b, Variable) and bool(a == b)
+    """None stands for an infinite one."""
+    a, b = (pt.as_tensor(np.inf if bound is None else bound) for bound in (a, b))
+    if a is b or equal_computations([a], [b]):
+        return True
+    x, y = fixed_value(a), fixed_value(b)
+    return x is not None and y is not None and bool(np.all((x == y) | np.isinf(x) & np.isinf(y)))

@@ -98,7 +98,7 @@ class Integrand:
     def log_mass(self, given: Points) -> Estimate:
         with np.errstate(all="ignore"):
             if self.separates(given):
-                return self._summed(given) if is_discrete(self.z) else self._separately(given)
+                return self.summed(given) if is_discrete(self.z) else self._separately(given)
             if is_discrete(self.z):
                 raise Unchecked("it is discrete and multivariate")
             seeds = self.seeds(256, given)
@@ -148,7 +148,8 @@ class Integrand:
             raise Unchecked(f"its entries have more than {_MAX_COLUMNS} different masses")
         return Estimate(float(panels.log_mass[which].sum()), float(panels.error[which].sum()))
 
-    def _summed(self, given: Points) -> Estimate:
+    def summed(self, given: Points) -> Estimate:
+        """Over the whole numbers, for entries that are independent of one another."""
         centre = np.round(np.median(self.seeds(16, given), axis=0))
         masses: list[float] = []
         for reach in 2 ** np.arange(8, 22, 2):

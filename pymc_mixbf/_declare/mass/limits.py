@@ -4,8 +4,8 @@ Whoever gives a scale or a rate a Normal prior means its valid part, which is al
 visits. A parameter that reaches the edge of its range by rounding alone is not invalid.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
@@ -17,13 +17,13 @@ from pytensor.graph.traversal import graph_inputs
 
 from pymc_mixbf._declare.graphs import (
     conjuncts,
-    has_named_dims,
     is_discrete,
     op_name,
     value_ancestors,
 )
 from pymc_mixbf._declare.markers import is_missing_data, role
-from pymc_mixbf._declare.mass.catalogue import is_custom
+from pymc_mixbf._declare.mass.checks import checks_with_data
+from pymc_mixbf._declare.mass.composition import is_custom
 from pymc_mixbf._declare.mass.potentials import Factor
 from pymc_mixbf._declare.probe import Probe, rows
 from pymc_mixbf._declare.ranges import value_range
@@ -57,16 +57,19 @@ class Tests:
 @dataclass
 class Limits:
     factors: list[Factor] = field(default_factory=list)
+    doubtful: list[Factor] = field(default_factory=list)  # which may be the support of the data
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
 def restrict_to_valid(probe: Probe) -> Limits:
     """A factor for each limit that some draw from the prior breaks."""
-    direct, solved = {}, {}
+    limits, direct, solved = Limits(), {}, {}
     for owner, term in probe.terms.items():
         if role(owner) != "prior" and not is_missing_data(owner):
-            tests = _tests(probe, owner, term)
+            tests, doubtful = _tests(probe, owner, term)
+            if found := _factor(probe, owner, Tests([], doubtful)):
+                limits.doubtful.append(replace(found[0], of_likelihood=False))
             direct[owner], solved[owner] = (
                 Tests(
                     *(
@@ -76,7 +79,7 @@ def restrict_to_valid(probe: Probe) -> Limits:
                 )
                 for wanted in (False, True)
             )
-    limits, invalid = Limits(), []
+    invalid = []
     for owner, tests in solved.items():
         _report_solver(probe, owner, tests, limits)
     if _can_fail(probe, [test for tests in direct.values() for test in tests.every]):
@@ -89,7 +92,7 @@ def restrict_to_valid(probe: Probe) -> Limits:
     return limits
 
 
-def _subject(owner: Variable) -> str:
+def subject_of(owner: Variable) -> str:
     return "the returned term" if role(owner) == "returned" else f"'{owner.name}'"
 
 
@@ -97,23 +100,21 @@ def _factor(probe: Probe, owner: Variable, tests: Tests) -> tuple[Factor, BoolAr
     """Also says which draws it excludes, and sees to it that the density is zero there."""
     if not tests.every or not np.any(probe.function(tests.every)(probe.draws)):
         return None
-    vanishes, undefined = _vanishes(probe, owner), pt.isnan(_total(probe.terms[owner]))
-    by_rule, by_symptom = _any(tests.rules), _any(tests.symptoms) & vanishes
-    ruled, shown, zero, nan = probe.function([by_rule, by_symptom, vanishes, undefined])(
-        probe.draws
-    )
+    empty, undefined = vanishes(probe, owner), pt.isnan(probe.terms[owner].sum())
+    by_rule, by_symptom = _any(tests.rules), _any(tests.symptoms) & empty
+    ruled, shown, zero, nan = probe.function([by_rule, by_symptom, empty, undefined])(probe.draws)
     if not (invalid := ruled | shown).any():
         return None
     # The rules alone cost far less than the density, and nearly always suffice.
     broken = by_rule | by_symptom if (shown & ~ruled).any() else by_rule
-    if nan[invalid].any() and not has_named_dims(probe.terms[owner]):
+    if nan[invalid].any():
         probe.model.define_as_zero(owner.name, _any(tests.every))
     enforced = bool(zero[ruled].all())
     if not enforced:  # a mixture, for one, merely loses the invalid component
         probe.add_potential(f"{owner.name}_limits", _forbidding(by_rule)).tag.role = "prior"
-    cause = f"the limits on the parameters of {_subject(owner)}"
+    cause = f"the limits on the parameters of {subject_of(owner)}"
     of_likelihood = enforced and owner not in probe.model.free_RVs
-    return Factor(cause, _forbidding(broken), owner, of_likelihood), invalid
+    return Factor(cause, _forbidding(broken), owner, True, of_likelihood), invalid
 
 
 def _forbidding(test: Variable) -> Variable:
@@ -133,7 +134,7 @@ def _has_solver(test: Variable) -> bool:
 def _report_solver(probe: Probe, owner: Variable, tests: Tests, limits: Limits) -> None:
     if not tests.every:
         return
-    function = probe.function([_any(tests.every) & _vanishes(probe, owner)])
+    function = probe.function([_any(tests.every) & vanishes(probe, owner)])
     try:
         share = function(rows(probe.draws, slice(_SOLVER_DRAWS)))[0].mean()
     except Exception:  # the user's own code, at points that a sampler may never visit
@@ -141,7 +142,7 @@ def _report_solver(probe: Probe, owner: Variable, tests: Tests, limits: Limits) 
     if share:
         change = f"about {-np.log1p(-share):.2g}" if share < 1 else "an unknown amount"
         (limits.warnings if share > _HARMLESS_SHARE else limits.notes).append(
-            f"On {share:.1%} of the prior, a loop or solver gives {_subject(owner)} in model "
+            f"On {share:.1%} of the prior, a loop or solver gives {subject_of(owner)} in model "
             f"'{probe.name}' invalid parameters, which counts against the model. If only valid "
             f"values were meant, its log Bayes factors are too low by {change}. Narrow the priors, "
             "or take smaller steps."
@@ -161,22 +162,21 @@ def _can_fail(probe: Probe, tests: list[Variable]) -> bool:
     return bool(np.any(probe.function(tests)(probe.around(np.geomspace(1, reach, 64)))))
 
 
-def _vanishes(probe: Probe, owner: Variable) -> Variable:
+def vanishes(probe: Probe, owner: Variable) -> Variable:
     """Whether the density is zero or undefined at the data, or at the variable's initial value."""
     term = probe.terms[owner]
     if owner in probe.model.free_RVs:
         value = probe.value(owner)
         start = pt.as_tensor(probe.start[value])
         term = graph_replace(term, {value: value.type.filter_variable(start)}, strict=False)
-    return ~(_total(term) > -np.inf)
+    return ~(term.sum() > -np.inf)
 
 
-def _total(term: Variable) -> Variable:
-    return (term.values if has_named_dims(term) else term).sum()
+def _tests(probe: Probe, owner: Variable, term: Variable) -> tuple[Tests, list[Variable]]:
+    """None depends on the value that is scored: outside its support, a density is truly zero.
 
-
-def _tests(probe: Probe, owner: Variable, term: Variable) -> Tests:
-    """None depends on the value that is scored: outside its support, a density is truly zero."""
+    Those that may do so out of sight are given apart.
+    """
     model, nodes = probe.model, [v for v in value_ancestors([term]) if v.owner]
     scored = {probe.value(rv) for rv in model.free_RVs if is_missing_data(rv)}
     if owner in model.basic_RVs:
@@ -187,19 +187,26 @@ def _tests(probe: Probe, owner: Variable, term: Variable) -> Tests:
         inputs = set(value_ancestors(graphs))
         return inputs.isdisjoint(scored) and not inputs.isdisjoint(free)
 
-    rules = [
-        pt.any(low - high > _ROUNDING)
-        for low, high in [*_inequalities(nodes), *_left_unchecked(probe, owner)]
-        if not value_range(low)[1] <= value_range(high)[0] and of_parameters(low, high)
-    ]
+    def broken(inequalities: Iterable[tuple[Variable, Variable]]) -> list[Variable]:
+        return [
+            pt.any(low - high > _ROUNDING)
+            for low, high in inequalities
+            if not value_range(low)[1] <= value_range(high)[0] and of_parameters(low, high)
+        ]
+
+    unclear = checks_with_data(probe, owner, nodes)
+    clear = [v for v in nodes if v not in unclear]
+    rules = broken([*_inequalities(clear), *_left_unchecked(probe, owner)])
+    doubtful = broken(_inequalities(unclear))
     if owner in model.potentials:  # its data cannot be told from its parameters
-        return Tests([], rules)
+        return Tests([], rules), doubtful
     symptoms = [
         _out_of_domain(v)
         for v in nodes
         if (_may_leave_domain(v) or _is_cholesky(v)) and of_parameters(v)
     ]
-    return Tests([], rules + symptoms) if is_custom(owner, model) else Tests(rules, symptoms)
+    tests = Tests([], rules + symptoms) if is_custom(owner, model) else Tests(rules, symptoms)
+    return tests, doubtful
 
 
 def _inequalities(nodes: list[Variable]) -> Iterator[tuple[Variable, Variable]]:

@@ -7,13 +7,22 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pymc_mixbf._declare.constraints import Constraints, find_constraints
-from pymc_mixbf._declare.graphs import distribution_name, random_op
+from pymc_mixbf._declare.graphs import distribution_name
 from pymc_mixbf._declare.markers import is_missing_data, role
 from pymc_mixbf._declare.mass import catalogue, integrand
+from pymc_mixbf._declare.mass.composition import is_custom
 from pymc_mixbf._declare.mass.faults import Fault, Improper, NoConstant, Unchecked
-from pymc_mixbf._declare.mass.limits import restrict_to_valid
-from pymc_mixbf._declare.mass.potentials import Factor, Group, find_groups, group_mass
-from pymc_mixbf._declare.mass.variables import free_mass, observed_mass
+from pymc_mixbf._declare.mass.limits import restrict_to_valid, subject_of
+from pymc_mixbf._declare.mass.potentials import (
+    Factor,
+    Group,
+    find_groups,
+    group_mass,
+    interiors,
+    start_within,
+)
+from pymc_mixbf._declare.mass.variables import free_mass, is_one, observed_mass
+from pymc_mixbf._declare.mass.walls import Interior
 from pymc_mixbf._declare.probe import Probe
 from pymc_mixbf._declare.transforms import links
 from pymc_mixbf._errors import ModelError
@@ -31,6 +40,7 @@ class PriorMass:
     warnings: list[str] = field(default_factory=list)
     constraints: Constraints | None = None
     factors: Sequence[Factor] = ()
+    interiors: dict[str, Interior] = field(default_factory=dict)  # of variables in an order
     plain: bool = False  # whether every variable is known to follow its distribution as written
 
     @property
@@ -46,10 +56,17 @@ def prior_mass(probe: Probe, shared: Sequence[str]) -> PriorMass:
     result = _mass_with(probe, shared, factors)
     result.notes += limits.notes
     result.warnings += limits.warnings
-    if constraints := find_constraints(probe):
-        cuts = [Factor.of(probe, potential) for potential in constraints]
-        kept = _log_share(probe, shared, factors, cuts, result)
-        result.constraints = Constraints(tuple(p.name for p in constraints), kept)
+    constraints = find_constraints(probe)
+    checks = [factor for factor in limits.doubtful if factor.owner not in constraints]
+    if cuts := [*(Factor.of(probe, potential) for potential in constraints), *checks]:
+        result.constraints = Constraints(
+            tuple(potential.name for potential in constraints),
+            tuple(subject_of(factor.owner) for factor in checks),
+            _log_share(probe, shared, factors, cuts, result),
+        )
+    for group in find_groups(probe, factors + cuts):
+        start_within(probe, group)
+        result.interiors |= interiors(probe, group)
     return result
 
 
@@ -87,7 +104,7 @@ def _mass_with(probe: Probe, shared: Sequence[str], factors: Sequence[Factor]) -
             _report_unchecked(probe, rv, finding, result)
         elif isinstance(finding, Estimate):
             _record(probe, rv, finding, result)
-        elif rv in model.observed_RVs and catalogue.is_custom(rv, model):
+        elif rv in model.observed_RVs and is_custom(rv, model):
             result.notes.append(
                 f"The likelihood of {probe.label(rv)} is a custom density, whose constants were "
                 "not checked. It must keep all of them."
@@ -120,7 +137,7 @@ def _refusal(probe: Probe, variables: list[Variable], fault: Fault) -> ModelErro
 def _report_unchecked(probe: Probe, rv: Variable, why: Unchecked, result: PriorMass) -> None:
     transform = probe.model.rvs_to_transforms[rv]
     ordered = any(link.name == "ordered" for link in links(transform))
-    if ordered and not catalogue.is_custom(rv, probe.model):
+    if ordered and not is_custom(rv, probe.model):
         raise ModelError(
             f"{probe.label(rv)} loses prior mass to its ordered transform, and how much could not "
             f"be found: {why}. Make its entries exchangeable, or build it from positive increments."
@@ -132,11 +149,6 @@ def _report_unchecked(probe: Probe, rv: Variable, why: Unchecked, result: PriorM
     )
 
 
-def _is_one(mass: Estimate) -> bool:
-    # PyTensor keeps some constants in single precision.
-    return abs(mass.value) <= 4 * mass.error + 2e-6
-
-
 def _in_words(mass: Estimate) -> str:
     size = f"{np.exp(mass.value):.4g}" if abs(mass.value) < 100 else f"exp({mass.value:.6g})"
     return f"{size} (to within {100 * mass.error:.2g}%)" if mass.error > 1e-5 else size
@@ -144,17 +156,17 @@ def _in_words(mass: Estimate) -> str:
 
 def _record(probe: Probe, rv: Variable, mass: Estimate, result: PriorMass) -> None:
     subject = f"The {'prior' if rv in probe.model.free_RVs else 'density'} of {probe.label(rv)}"
-    if _is_one(mass):
+    if is_one(mass):
         if mass.error > 1e-3:  # too rough to tell from 1, so the doubt is carried
             result.corrections.append(mass)
-        if catalogue.is_custom(rv, probe.model):
+        if is_custom(rv, probe.model):
             result.notes.append(
                 f"{subject} was integrated numerically, and has mass 1. {NO_ACTION}"
             )
         return
     chain = [link.name for link in links(probe.model.rvs_to_transforms[rv])]
-    form = distribution_name(random_op(rv))
-    known = type(random_op(rv)).__name__ in catalogue.MISNORMALISED
+    form = distribution_name(rv.owner.op)
+    known = type(rv.owner.op).__name__ in {*catalogue.MISNORMALISED, "KalmanFilterRV"}
     if chain and not known:
         form += f" under the transform {' then '.join(chain)}"
     note = f"{subject} ({form}) has mass {_in_words(mass)}, and was normalised."
@@ -220,7 +232,8 @@ def _settle_group(
             raise _refusal(probe, group.variables, fault) from None
         raise ModelError(
             f"The prior of {probe.label(*own)} with {causes} could not be normalised: {fault}. It "
-            "may be improper. Write it with proper distributions instead."
+            "may be improper. Write it with proper distributions instead, and an order as "
+            "inequalities that must all hold, or with positive increments."
         ) from None
     if not np.isfinite(mass.value):
         raise ModelError(f"In model '{probe.name}', {causes} leaves the prior no mass. Remove it.")

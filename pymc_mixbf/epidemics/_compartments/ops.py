@@ -94,6 +94,12 @@ class CompartmentsRV(RandomVariable):
 
     _print_name = ("Compartments", r"\operatorname{Compartments}")
     __props__ = (*RandomVariable.__props__, "density", "widths")
+    # For a comparison to add, after their names, if one model has several such variables.
+    note_on_several = (
+        "are independent outbreaks, each with hidden counts of its own. If they are different data "
+        "of one outbreak, such as its cases and its deaths, this counts that outbreak more than "
+        "once: observe only one of them."
+    )
 
     def __init__(self, density: LogLikelihood, widths: tuple[int, ...], **props: Any) -> None:
         self.density, self.widths = density, widths
