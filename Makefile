@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint notebooks docs install clean
+.PHONY: demo quick test lint notebooks docs install clean
 
 demo: $(VENV)/.installed
 	$(BIN)/python examples/pines.py
@@ -15,6 +15,13 @@ demo: $(VENV)/.installed
 test: install
 	OMP_NUM_THREADS=1 PYTENSOR_FLAGS="gcc__cxxflags=-O0,$(PYTENSOR_FLAGS)" \
 		$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+# The most telling tests, in about a minute.
+QUICK := compare/test_compare_options.py engine/test_adaptation.py engine/test_layers.py \
+	engine/test_proposal_densities.py engine/test_laplace.py declare/test_small_cases.py \
+	mixture/test_lemma.py results/test_result_display.py epidemics/test_households.py release
+quick:
+	$(MAKE) test ARGS="$(addprefix tests/,$(QUICK))"
 
 lint: install
 	$(BIN)/ruff check .

@@ -58,7 +58,7 @@ def declared(name: str) -> tuple[dict, object, dict]:
 
     if "/" in name:
         models, data = ALL[name := name.partition("/")[2]]()
-        return models, data, {tuple(models)[::-1]: INDEPENDENT.get(name, (np.nan, 0.0))}
+        return models, data, {tuple(models)[:-3:-1]: INDEPENDENT.get(name, (np.nan, 0.0))}
     models, data, truth = problem(name)
     return models, data, {(a, b): (truth[a] - truth[b], 0.0) for a, b in combinations(truth, 2)}
 

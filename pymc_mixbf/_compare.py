@@ -76,7 +76,8 @@ def compare(
     model_prior
         Prior model probabilities by name. They change probabilities, never Bayes factors.
     target_mcse, max_seconds
-        Go on until every log Bayes factor is this precise, or the time is up. A note in the
+        By default the MCSE is about 0.001 if that takes under a second, and otherwise 0.02. With
+        these, go on until every log Bayes factor is this precise, or the time is up. A note in the
         result says which. The time bounds the fitting too: what is unfinished is flagged, and
         `extend` goes on from it.
     draws, tune, chains
@@ -93,7 +94,7 @@ def compare(
     fits
         Traces that you already have, by name, for some or all of the models: from `pm.sample`,
         nutpie, NumPyro or Bambi's `fit`. The first half of each chain stands in for the pilot
-        chains and starts the climbs, and the second half checks the estimate.
+        chains and starts the search for modes, and the second half checks the estimate.
 
     Raises
     ------
@@ -118,7 +119,7 @@ def compare(
         cores=check.check_cores(cores),
     )
     with showing(bool(progressbar)):
-        declared = _declared(models, data, options, check_data, seed, fits)
+        declared = _declared(models, data, options, check_data, seed, goal, fits)
         names = [candidate.name for candidate in declared.candidates]
         options = replace(options, alpha_prior=check.check_alpha_prior(alpha_prior, names))
         model_prior = check_model_prior(model_prior, names)
@@ -151,7 +152,7 @@ def hypermodel(
     )
     distribution = alpha_prior if hasattr(alpha_prior, "owner") else None
     with showing(bool(progressbar)):
-        fits = _declared(models, data, options, check_data, seed)
+        fits = _declared(models, data, options, check_data, seed, Goal(None, None))
         if distribution is None:
             names = [candidate.name for candidate in fits.candidates]
             options = replace(options, alpha_prior=check.check_alpha_prior(alpha_prior, names))
@@ -199,12 +200,13 @@ def _declared(
     options: Options,
     check_data: bool,
     seed: np.random.SeedSequence,
+    goal: Goal,
     traces: Any = None,
 ) -> Fits:
     check_data, named = check.flag("check_data", check_data), name_models(models)
     with activity(listed(list(named)), "Checking the priors and the data"):
         candidates = declare(named, data, shared=options.shared, check_data=check_data, fits=traces)
-    return Fits.start(candidates, seed)
+    return Fits.start(candidates, seed, goal)
 
 
 def _reported(outcome: Outcome, model_prior: ModelPrior) -> Comparison:

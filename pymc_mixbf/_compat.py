@@ -72,7 +72,7 @@ if TYPE_CHECKING or sys.version_info >= (3, 12):
 else:
 
     class cached_property(functools.cached_property):
-        """Without the lock that all instances share, which a fork may inherit while it is held."""
+        """Without the lock that all instances share, for which threads would wait in turn."""
 
         def __init__(self, function: Any) -> None:
             super().__init__(function)

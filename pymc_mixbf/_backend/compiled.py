@@ -16,8 +16,8 @@ from pytensor.graph.basic import Variable
 
 from pymc_mixbf._backend.graphs import no_compiler, substitute
 from pymc_mixbf._backend.layout import Layout
-from pymc_mixbf._cores.locks import PERFORM_LOCK
 from pymc_mixbf._jit import checked_caches, kernel
+from pymc_mixbf._locks import PERFORM_LOCK
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._workers import checkpoint, spread
 

@@ -1,5 +1,6 @@
 """A PyMC model's log density at batches of flat points, checked against PyMC's own."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,13 +37,16 @@ class Density:
     """
 
     def __init__(self, model: pm.Model, layout: Layout, prior: FloatArray) -> None:
-        self._model, self.layout, self._prior = model, layout, prior
+        self.layout, self._prior = layout, prior
         self.discrete = layout.each([v.dtype[0] != "f" for v in layout.variables], bool)
         transforms = [model.rvs_to_transforms[rv] for rv in model.free_RVs]
         self.constrained = layout.each([t is not None for t in transforms], bool)
         self.infinite: list[FloatArray] = []
         self._known = prior[:0], np.empty(0)  # points with PyMC's own density there
+        self._references: dict[bool, Reference] = {}
         self.is_traceable = True  # until the tracer is found to disagree with PyMC
+        with no_compiler():
+            self._as_written = model.logp(sum=False)
         self._use(stabilise)
         ops = list(operations([self.total]))
         self.black_box = any(map(black_box_seconds, ops))
@@ -50,7 +54,7 @@ class Density:
 
     def _use(self, rewrite: Any) -> None:
         with no_compiler():
-            self.term_graphs = rewrite(self._model.logp(sum=False))
+            self.term_graphs = rewrite(self._as_written)
             self.total = sum(pt.sum(term, dtype="float64") for term in self.term_graphs)
         self._value = Evaluator(self.layout, [self.total])
         self._seen: dict[bytes, float] = {}
@@ -73,10 +77,13 @@ class Density:
         with no_compiler():
             return Evaluator(self.layout, summands(self.term_graphs))
 
-    @cached_property
-    def _reference(self) -> Reference:
-        backend = self._value.backend
-        return Reference(self._model, self.layout, backend.cost + backend.overhead / 16)
+    def _reference(self, rewritten: bool) -> Reference:
+        if rewritten not in self._references:
+            seconds = self._value.backend.cost + self._value.backend.overhead / 16
+            self._references[rewritten] = Reference(
+                self._as_written, self.layout, seconds, rewritten
+            )
+        return self._references[rewritten]
 
     @property
     def _evaluators(self) -> list[Evaluator]:
@@ -150,6 +157,19 @@ class Density:
             return self.logp(x)[:, None]
         return finite_or_impossible(np.concatenate(self._terms(x), axis=1))
 
+    def part(self, x: FloatArray, terms: Sequence[int]) -> FloatArray:
+        """The sum of the terms at these positions in ``model.logp(sum=False)``."""
+        zero = pt.zeros((), "float64")
+        function: Callable[[FloatArray], list[FloatArray]]
+        if self.is_traceable:
+            with no_compiler():
+                total = sum((pt.sum(self.term_graphs[i], dtype="float64") for i in terms), zero)
+            function = Evaluator(self.layout, [total])
+        else:
+            written = [zero, *(self._as_written[i] for i in terms)]
+            function = Reference(written, self.layout, self.cost, rewritten=True)
+        return finite_or_impossible(function(x)[0][:, 0])
+
     @property
     def term_sizes(self) -> list[int]:
         """How many columns each of the `summands` of `term_graphs` gives."""
@@ -178,14 +198,17 @@ class Density:
         if self._value.backend.name == Reference.name or self.noisy:
             return True
         x = np.concatenate([self._known[0], x])
-        self._known = x, np.append(self._known[1], self._reference(x[len(self._known[1]) :])[0])
-        if all(map(self._agrees, self._evaluators)):
-            return True
+        # Where the graph as written is finite and agrees, no rewrite for stability could matter.
+        for rewritten in (False, True):
+            self._known = x, self._reference(rewritten)(x)[0][:, 0]
+            conclusive = rewritten or np.isfinite(self._known[1]).all()
+            if conclusive and all(map(self._agrees, self._evaluators)):
+                return True
         self.infinite.clear()
         first_time, self.is_traceable = self.is_traceable, False
         self._use(lowered)  # without the rewrites of this package, which may be the cause
         if not (first_time and self._value.compile_only() and self._agrees(self._value)):
-            self._value.keep_only(self._reference)
+            self._value.keep_only(self._reference(True))
         return False
 
     def _agrees(self, evaluator: Evaluator, summed: bool = False) -> bool:

@@ -19,6 +19,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import CAReduce
@@ -26,7 +27,7 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_mixbf._backend.reuse import derived
 from pymc_mixbf._backend.shapes import varying_shapes
-from pymc_mixbf._cores.locks import GRAPH_LOCK, PERFORM_LOCK
+from pymc_mixbf._locks import GRAPH_LOCK, PERFORM_LOCK
 
 
 @contextmanager
@@ -39,9 +40,13 @@ def no_compiler() -> Iterator[None]:
 class PointFunction:
     """A graph as PyMC would evaluate it, at one point and in Python. Threads take turns at it."""
 
-    def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
+    def __init__(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], rewritten: bool = True
+    ) -> None:
         # Every rewrite that can change a value. Those left out only save time in compiled code.
         mode = Mode("py", "fast_run").excluding("fusion", "inplace", "BlasOpt")
+        if not rewritten:
+            mode = Mode("py", RewriteDatabaseQuery(include=[]))
         with no_compiler(), warnings.catch_warnings(), pm.Model(model=None):
             warnings.simplefilter("ignore")
             self._function = compile_graph(

@@ -8,7 +8,6 @@ import numpy as np
 import pymc as pm
 
 from pymc_mixbf._backend.graphs import no_compiler
-from pymc_mixbf._cores.locks import GRAPH_LOCK
 from pymc_mixbf._declare import sharing
 from pymc_mixbf._declare.constraints import both_readings
 from pymc_mixbf._declare.density import check_structure, probe_density
@@ -32,6 +31,7 @@ from pymc_mixbf._declare.traces import check_fits, given_draws
 from pymc_mixbf._declare.transforms import repair_transforms
 from pymc_mixbf._declare.wedges import without_walls
 from pymc_mixbf._errors import refusal
+from pymc_mixbf._locks import GRAPH_LOCK
 from pymc_mixbf._progress import listed
 from pymc_mixbf._records import Candidate
 

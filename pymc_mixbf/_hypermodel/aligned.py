@@ -11,8 +11,8 @@ from pymc_mixbf._compat import cached_property
 from pymc_mixbf._hypermodel.names import prefixes, qualified
 from pymc_mixbf._hypermodel.trace import Weighting
 from pymc_mixbf._jit import kernel
-from pymc_mixbf._proposals.component import AlignedModel
-from pymc_mixbf._proposals.maps.transport import Term
+from pymc_mixbf._proposals.model import AdaptedModel
+from pymc_mixbf._proposals.transport.transport import Term
 from pymc_mixbf._records import FloatArray, Groups
 from pymc_mixbf._stats.ratios import log_sum
 
@@ -21,7 +21,7 @@ _MOST_VALUES = 20_000_000  # of the models' own variables, which a trace holds b
 
 @dataclass(frozen=True)
 class Aligned:
-    models: Sequence[AlignedModel]
+    models: Sequence[AdaptedModel]
     weighting: Weighting
 
     @property

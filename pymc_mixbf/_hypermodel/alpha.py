@@ -22,7 +22,7 @@ _TRIES = 256
 class AlphaPrior:
     """A mixture of Dirichlet distributions, of one or more; or any other prior, by simulation."""
 
-    distribution: TensorVariable
+    written: TensorVariable | None  # by the user, unless it is a plain Dirichlet
     mean: FloatArray
     second_moment: FloatArray
     shares: FloatArray | None = None
@@ -32,7 +32,7 @@ class AlphaPrior:
 
     @classmethod
     def dirichlet(cls, concentration: FloatArray) -> Self:
-        return cls._mixture(pm.Dirichlet.dist(concentration), np.ones(1), concentration[None])
+        return cls._mixture(None, np.ones(1), concentration[None])
 
     @classmethod
     def of(cls, distribution: Any, size: int, rng: np.random.Generator) -> Self:
@@ -58,8 +58,14 @@ class AlphaPrior:
             return cls._mixture(distribution, *exact)
         return cls._simulated(distribution, size, rng)
 
+    @property
+    def distribution(self) -> TensorVariable:
+        return pm.Dirichlet.dist(self.concentration) if self.written is None else self.written
+
     @classmethod
-    def _mixture(cls, distribution: TensorVariable, shares: FloatArray, p: FloatArray) -> Self:
+    def _mixture(
+        cls, distribution: TensorVariable | None, shares: FloatArray, p: FloatArray
+    ) -> Self:
         if not (np.all(np.isfinite(p) & (p > 0)) and np.isclose(shares.sum(), 1)):
             raise ValueError(
                 "The prior on alpha needs concentrations that are positive and finite, and "

@@ -17,13 +17,13 @@ from pymc_mixbf._hypermodel.parts import aligned_parts, own_part
 from pymc_mixbf._hypermodel.priors import check_missing_priors
 from pymc_mixbf._hypermodel.trace import Weighting
 from pymc_mixbf._hypermodel.variables import declare_variables, replacements
-from pymc_mixbf._proposals.component import AlignedModel
+from pymc_mixbf._proposals.model import AdaptedModel
 from pymc_mixbf._records import Candidate, Options
 
 
 def build_hypermodel(
     candidates: Sequence[Candidate],
-    fits: Sequence[AlignedModel],
+    fits: Sequence[AdaptedModel],
     weighting: Weighting,
     options: Options,
     rng: np.random.Generator,

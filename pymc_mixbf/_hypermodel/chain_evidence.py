@@ -88,10 +88,8 @@ def _other_errors(constants: xr.Dataset, log_marginal: FloatArray, seen: IntArra
 
 def plain_estimate(posterior: xr.Dataset, constants: xr.Dataset) -> FloatArray:
     """From the mean of alpha, up to a constant. NaN where that is outside the paper's bounds."""
-    alpha, prior = (
-        posterior["alpha"].mean(("chain", "draw")).to_numpy(),
-        constants["alpha_prior"].to_numpy(),
-    )
+    alpha = posterior.variables["alpha"].mean(("chain", "draw")).to_numpy()
+    prior = constants["alpha_prior"].to_numpy()
     if "alpha_second_moment" in constants:
         shares = allocation_shares(alpha, prior, constants["alpha_second_moment"].to_numpy())
     else:

@@ -18,7 +18,7 @@ from pymc_mixbf._errors import ModelError
 from pymc_mixbf._hypermodel.aligned import Aligned
 from pymc_mixbf._hypermodel.assembly import ComponentModel, Point
 from pymc_mixbf._hypermodel.graphs import or_impossible, shielded, unconstrainer
-from pymc_mixbf._proposals.component import AlignedModel
+from pymc_mixbf._proposals.model import AdaptedModel
 from pymc_mixbf._records import Candidate
 
 _DRAWS = 400  # enough to learn a mass matrix, or a missing-data prior
@@ -44,7 +44,7 @@ def aligned_parts(aligned: Aligned, rng: np.random.Generator) -> list[ComponentM
     return [*parts, *(ComponentModel(label, pm.Model(model=None), {}) for label in helpers)]
 
 
-def _log_ratio(fit: AlignedModel, pieces: list[pt.TensorVariable]) -> pt.TensorVariable:
+def _log_ratio(fit: AdaptedModel, pieces: list[pt.TensorVariable]) -> pt.TensorVariable:
     """Averaged over u and -u, which keeps the integral and removes skewness."""
     if not pieces:
         return pt.constant(np.float64(fit.trial.log_marginal))
@@ -54,7 +54,7 @@ def _log_ratio(fit: AlignedModel, pieces: list[pt.TensorVariable]) -> pt.TensorV
 
 
 def own_part(
-    candidate: Candidate, fit: AlignedModel, shared: Sequence[str], rng: np.random.Generator
+    candidate: Candidate, fit: AdaptedModel, shared: Sequence[str], rng: np.random.Generator
 ) -> ComponentModel:
     """The model as it was declared, with draws from its posterior."""
     model: pm.Model = candidate.model
@@ -94,7 +94,7 @@ def _log_idle_mass(candidate: Candidate, shared: Sequence[str]) -> float:
             ) from error
 
 
-def _unconstrained_draws(model: pm.Model, fit: AlignedModel, rng: np.random.Generator) -> Point:
+def _unconstrained_draws(model: pm.Model, fit: AdaptedModel, rng: np.random.Generator) -> Point:
     if not model.free_RVs:
         return {}
     posterior = fit.posterior(1, _DRAWS, rng)["posterior"]

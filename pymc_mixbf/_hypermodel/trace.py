@@ -23,7 +23,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_mixbf._hypermodel.alpha import AlphaPrior
-from pymc_mixbf._records import Evidence, FloatArray, Groups
+from pymc_mixbf._records import BoolArray, Evidence, FloatArray, Groups
 
 REFERENCE = "(reference)"  # a helper component whose label starts so has marginal likelihood 1
 
@@ -61,11 +61,12 @@ class Weighting:
         dims, component = ("chain", "draw", "component"), {"component": list(self.labels)}
         index = {"chain": np.arange(alpha.shape[0]), "draw": np.arange(alpha.shape[1])}
         values = {"alpha": alpha, "weight": np.exp(log_weight), "log_weight": log_weight}
-        posterior = xr.Dataset(coords=index) if variables is None else variables
-        posterior = posterior.assign({k: (dims, x) for k, x in values.items()}).assign_coords(
-            component
-        )
-        posterior = posterior[[*values, *(name for name in posterior if name not in values)]]
+        own = {name: (dims, x) for name, x in values.items()}
+        if variables is None:
+            posterior = xr.Dataset(own, index | component)
+        else:
+            posterior = variables.assign(own).assign_coords(component)
+            posterior = posterior[[*own, *(name for name in variables if name not in own)]]
         if not isinstance(stats, xr.Dataset):
             stats = xr.Dataset({name: (dims[:2], x) for name, x in stats.items()}, index)
 
@@ -84,6 +85,16 @@ class Weighting:
             "sample_stats": stats,
             "constant_data": xr.Dataset(constants, component),
         }
+
+
+def spread_over(sampled: BoolArray, column: Any, blank: Any = np.nan) -> Any:
+    """A column of the models that were sampled, with `blank` for the others."""
+    column = np.array(column, object if isinstance(blank, str) else None)
+    if sampled.all():
+        return column
+    full = np.full(len(sampled), blank, object if isinstance(blank, str) else float)
+    full[sampled] = column
+    return full
 
 
 def model_group(

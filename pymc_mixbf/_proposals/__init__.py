@@ -1,1 +1,1 @@
-"""Fit a proposal to each PyMC model. Each kind has a file or folder, and `choose.py` picks one."""
+"""Fit a proposal to each PyMC model. Start reading at `adapt.py`."""

@@ -8,19 +8,19 @@ import numpy as np
 
 from pymc_mixbf._backend.density import finite_or_impossible
 from pymc_mixbf._compat import cached_property
-from pymc_mixbf._proposals.maps.mixture import MapMixture
+from pymc_mixbf._mixtures.density import Mixture
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._stats.ratios import efficiency, log_mean, normalised, resample
 from pymc_mixbf._targets.target import Target
 
 Generators = Sequence[np.random.Generator]
-BEYOND_REACH = 5.0  # log of posterior over proposal density: such a point is hardly ever proposed
 
 
 class Proposal(ABC):
     """Draws points whose importance ratios have the target's integral as their mean."""
 
     target: Target
+    is_rounded = False  # whether part of the posterior is narrower than floating point can draw
 
     @property
     @abstractmethod
@@ -44,7 +44,7 @@ class Proposal(ABC):
     def log_ratio_at(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         """The log ratios that posterior draws would have had, had they been proposed."""
 
-    def settled(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
+    def mixed(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         """The points after any Markov moves that it knows to mix better than the pilot's."""
         return x
 
@@ -54,8 +54,8 @@ class Proposal(ABC):
         return self
 
     @property
-    def maps(self) -> MapMixture | None:
-        """Its smooth maps from a standard normal, which NUTS can use, if it has them."""
+    def smooth_mixture(self) -> Mixture | None:
+        """Its mixture over all the coordinates, which NUTS can use, if it has one."""
         return None
 
     def plan(self, points: float) -> None:
@@ -67,11 +67,11 @@ class Proposal(ABC):
 
 
 @dataclass(frozen=True)
-class Mapped(Proposal):
-    """Antithetic Sobol points, carried by one affine map or by a mixture of several."""
+class MixtureProposal(Proposal):
+    """Antithetic Sobol points, transformed into draws from a mixture."""
 
     target: Target
-    mixture: MapMixture
+    mixture: Mixture
 
     @property
     def cost(self) -> float:
@@ -86,7 +86,7 @@ class Mapped(Proposal):
         return 2
 
     @property
-    def maps(self) -> MapMixture:
+    def smooth_mixture(self) -> Mixture:
         return self.mixture
 
     def draw(self, size: int, rngs: Generators) -> tuple[FloatArray, FloatArray]:
@@ -121,6 +121,6 @@ class Sample:
         """Rough posterior draws, in random order."""
         return self.x[resample(normalised(self.log_ratio), size, rng)]
 
-    def excess(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
+    def log_weight_at(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         """The log of posterior over proposal density at other points."""
         return np.nan_to_num(self.proposal.log_ratio_at(x, rng) - self.log_marginal, nan=np.inf)

@@ -1,4 +1,4 @@
-"""The last resort: sequential Monte Carlo from the best map to the posterior.
+"""The last resort: sequential Monte Carlo from a normal density to the posterior.
 
 A first run chooses the powers and tunes a Hamiltonian kernel at each. They are then fixed, so every
 later run gives an unbiased estimate, and independent runs give its error.
@@ -11,11 +11,10 @@ from itertools import pairwise
 import numpy as np
 
 from pymc_mixbf._backend.density import finite_or_impossible
-from pymc_mixbf._proposals.explore.exploration import Exploration
-from pymc_mixbf._proposals.explore.hamiltonian import Kernel
-from pymc_mixbf._proposals.kind import Fitted, Kind
-from pymc_mixbf._proposals.maps.base import Base
-from pymc_mixbf._proposals.proposal import Generators, Proposal, Sample
+from pymc_mixbf._proposals.proposal import Generators, Proposal
+from pymc_mixbf._proposals.sources.exploration import Exploration
+from pymc_mixbf._proposals.sources.hamiltonian import Kernel
+from pymc_mixbf._proposals.tempering_base import Base
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._stats.ratios import efficiency, log_mean, next_power, normalised, resample
@@ -30,11 +29,6 @@ _RESAMPLE_BELOW = 0.5  # efficiency of a run's weights
 _ACCEPTANCE = 0.7
 _EVEN = 0.35  # an efficiency at which more stages gain less than they cost
 _MOST_DIVERGENT = 0.01
-_FUNNEL = (
-    "no map fits its posterior, and {:.0%} of the Hamiltonian moves on it diverge, so the mass in "
-    "a funnel is probably missed. Reparametrise it, integrate the latent variables out, or give "
-    "its scales priors with lighter tails."
-)
 
 
 class _Between(Derived):
@@ -147,61 +141,40 @@ def first_run(
     return Tempering(target, base, np.array(powers), tuple(kernels), _PARTICLES), x
 
 
-class Tempered(Kind):
-    name = "tempered"
-
-    def applies(self, known: Exploration) -> bool:
-        return not known.target.density.noisy
-
-    def could_beat(self, known: Exploration, best: Sample) -> bool:
-        return best.efficiency < _EVEN / 4
-
-    def fitting_cost(self, known: Exploration) -> float:
-        return known.pilot_cost + 20_000 * Kernel.cost(known.target)
-
-    def fit(self, known: Exploration) -> Fitted:
-        target, rng, chains = known.target, known.rng, known.pilot()
-        base, warning = _base(known)
-        target.plan(1000, 100_000, gradient=True)
-        count = power_of_two(0.01 / Kernel.cost(target), 128, 1024)
+def tempered(sources: Exploration, rng: np.random.Generator) -> tuple[Tempering, bool]:
+    """The proposal, and whether its moves diverge so often that it may miss part of a funnel."""
+    target, chains, base = sources.target, sources.chains, _base(sources)
+    target.plan(1000, 100_000, gradient=True)
+    count = power_of_two(0.01 / Kernel.cost(target), 128, 1024)
+    path, x = first_run(target, base, chains.kernel, count, rng)
+    if len(base.normals) == 1 and count > 4 * target.dimension:
+        base = Base.fitted(np.concatenate([x, chains.x[-1]]), None, target.discrete)
         path, x = first_run(target, base, chains.kernel, count, rng)
-        if len(base.normals) == 1 and count > 4 * target.dimension:
-            base = Base.fitted(np.concatenate([x, chains.x[-1]]), None, target.discrete)
-            path, x = first_run(target, base, chains.kernel, count, rng)
 
-        # Lengthen the path until the weights are even enough, stop improving or cost too much.
-        most = max(
-            _FEWEST_STAGES, min(_MOST_STAGES, int(_MOST_SECONDS / path.cost * len(path.powers)))
-        )
-        stages, before = min(max(_FEWEST_STAGES, 2 * len(path.powers)), most), np.inf
-        while True:
-            proposal = path.with_stages(stages)
-            sample = proposal.reversible.sample(power_of_two(0.3 / proposal.cost, 64, 512), [rng])
-            spread = float(np.var(sample.log_ratio[np.isfinite(sample.log_ratio)]))
-            if sample.efficiency > _EVEN or stages >= most or not spread < before:
-                break
-            stages, before = min(most, int(stages * np.clip(spread, 2, 4))), spread
-        if sample.efficiency > _EVEN:
-            proposal = proposal.reversible  # it would seldom resample
-        if (
-            warning is None
-            and target.smooth
-            and not (target.discrete.any() or target.density.black_box)
-        ):
-            share = chains.kernel.divergent_share(target, sample.resampled(512, rng), rng)
-            warning = _FUNNEL.format(share) if share > _MOST_DIVERGENT else None
-        return Fitted(proposal, warning)
+    # Lengthen the path until the weights are even enough, stop improving or cost too much.
+    most = max(_FEWEST_STAGES, min(_MOST_STAGES, int(_MOST_SECONDS / path.cost * len(path.powers))))
+    stages, before = min(max(_FEWEST_STAGES, 2 * len(path.powers)), most), np.inf
+    while True:
+        proposal = path.with_stages(stages)
+        sample = proposal.reversible.sample(power_of_two(0.3 / proposal.cost, 64, 512), [rng])
+        finite = sample.log_ratio[np.isfinite(sample.log_ratio)]
+        spread = float(np.var(finite)) if len(finite) else np.inf
+        if sample.efficiency > _EVEN or stages >= most or not spread < before:
+            break
+        stages, before = min(most, int(stages * np.clip(spread, 2, 4))), spread
+    if sample.efficiency > _EVEN:
+        proposal = proposal.reversible  # it would seldom resample
+    if not target.has_gradient or target.density.black_box:
+        return proposal, False
+    diverging = chains.kernel.divergent_share(target, sample.resampled(512, rng), rng)
+    return proposal, diverging > _MOST_DIVERGENT
 
 
-def _base(known: Exploration) -> tuple[Base, str | None]:
-    """Normal densities at the modes that are known, and any warning that there may be more."""
-    target, chains = known.target, known.pilot()
-    x, score = (a.reshape(-1, target.dimension) for a in (chains.x, chains.gradient))
-    base = Base.fitted(x, None if target.discrete.any() else score, target.discrete)
-    mixture = known.guide.proposal.maps if known.guide else None
-    if not known.searched or len(known.search.modes) < 2:
-        return base, None
-    if mixture is None or (len(mixture.maps) < 2 and not known.search.is_ridge):
-        mixture = known.search.mixture()
-    normals = tuple((mode.centre, mode.shape) for mode in mixture.maps)
-    return Base(normals, mixture.shares, base.integers, base.discrete), known.search.modes_warning
+def _base(sources: Exploration) -> Base:
+    """Normal densities at the modes if there are several, or else one that fits the chains."""
+    target, draws = sources.target, sources.chains.flat
+    base = Base.fitted(draws.x, None if target.discrete.any() else draws.gradient, target.discrete)
+    if len(sources.modes) < 2 or (mixture := sources.all_modes()) is None:
+        return base
+    normals = tuple((one.centre, one.factor) for one in mixture.components)
+    return Base(normals, mixture.shares, base.integers, base.discrete)

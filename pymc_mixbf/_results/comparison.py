@@ -72,9 +72,9 @@ class Comparison:
         """One row for each model. The columns depend on the sampler.
 
         alignment
-            The proposal, or the map that a Markov chain used.
+            The proposal, or the mixture that a Markov chain used.
         tried
-            Each kind of proposal that was tried, and why it was dropped.
+            How each family of proposals that was tried ended, and what SMC from the prior found.
         backend
             How the density was evaluated.
         log_prior_mass

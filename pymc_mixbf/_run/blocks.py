@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from pymc_mixbf._proposals.component import AlignedModel
+from pymc_mixbf._proposals.model import AdaptedModel
 from pymc_mixbf._run.fit import REPLICATES, Fit, Fits, Stage
 from pymc_mixbf._stats.summary import RatioSummary
 from pymc_mixbf._workers import SHARED_SECONDS, spread, using_cores
@@ -30,7 +30,7 @@ def draw_more(
 ) -> dict[Fit, Timed]:
     """`sizes` ratios in each replicate after those `kept`, and the clock's seconds for one."""
     for fit, size in sizes.items():
-        if isinstance(fit.component, AlignedModel):
+        if isinstance(fit.component, AdaptedModel):
             fit.component.proposal.plan(size * REPLICATES)
     summaries, left, paces = dict(kept), dict(sizes), dict[Fit, float]()
     while any(left.values()):
@@ -65,6 +65,6 @@ def _together(fits: Fits, blocks: Sequence[_Block]) -> dict[Fit, Timed]:
 
 
 def _part(fits: Fits, block: _Block, part: int) -> Timed:
-    started, rng = time.monotonic(), fits.rng(Stage.PROPOSE, *block.fit.key, block.done, part)
+    started, rng = time.monotonic(), fits.rng(Stage.PROPOSE, block.fit.index, block.done, part)
     log_ratio = block.fit.component.propose(block.size, rng.spawn(REPLICATES // _PARTS))
     return RatioSummary.of(log_ratio), time.monotonic() - started

@@ -11,8 +11,8 @@ from pymc_mixbf._backend.layout import Layout
 from pymc_mixbf._compat import cached_property
 from pymc_mixbf._declare.pointwise import log_likelihood
 from pymc_mixbf._errors import ModelError
-from pymc_mixbf._proposals.align import Alignment
-from pymc_mixbf._proposals.explore.starts import NoDensity
+from pymc_mixbf._proposals.adaptation import Adaptation
+from pymc_mixbf._proposals.sources.starts import NoDensity
 from pymc_mixbf._records import Groups, Options
 from pymc_mixbf._run.fit import Fit, Fits, Stage
 from pymc_mixbf._stats.checks import tail_warnings
@@ -87,12 +87,12 @@ def _fitted(
     name: str, model: pm.Model, chains: int, draws: int, rng: np.random.Generator
 ) -> tuple[Groups, list[str]]:
     """A prior that had to be corrected is a posterior like any other, of no data."""
-    alignment = Alignment(name, model, rng)
+    adaptation = Adaptation(name, model, rng)
     try:
-        alignment.advance()
+        adaptation.advance()
     except NoDensity as error:
         raise ModelError(f"The prior of model {name!r} cannot be drawn from: {error}") from error
-    component = alignment.component
+    component = adaptation.component
     assert component is not None
     ratios = RatioSummary.of(component.trial.log_ratio.reshape(chains, -1))
     causes = [f"Model {name!r}: {message}" for message in component.warnings]

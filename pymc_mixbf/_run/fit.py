@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from pymc_mixbf._errors import ModelError
+from pymc_mixbf._mixtures.precision import Precision
 from pymc_mixbf._progress import activity, stage
-from pymc_mixbf._proposals.align import Alignment
-from pymc_mixbf._proposals.component import AlignedModel
-from pymc_mixbf._proposals.explore.starts import NoDensity
+from pymc_mixbf._proposals.adaptation import Adaptation
+from pymc_mixbf._proposals.sources.starts import NoDensity
 from pymc_mixbf._records import Candidate, Component, Estimate
 from pymc_mixbf._run.arguments import stream
 from pymc_mixbf._run.goal import Goal
@@ -28,7 +28,7 @@ _LEAST_FITTING = 2.0
 _GO_ON = "Call extend() to go on."
 
 
-Unfinished = Mapping[int, Alignment | None]
+Unfinished = Mapping[int, Adaptation | None]
 
 
 class Stage(IntEnum):
@@ -39,7 +39,7 @@ class Stage(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    key: tuple[int, ...]  # of its random streams
+    index: int  # among the models given
     candidate: Candidate
     component: Component
     pilot: RatioSummary
@@ -48,19 +48,8 @@ class Fit:
     warnings: tuple[str, ...]
 
     @property
-    def index(self) -> int:
-        """Among the models given."""
-        return self.key[0]
-
-    @property
     def name(self) -> str:
         return self.candidate.name
-
-    @property
-    def seemed_sound(self) -> bool:
-        """Whether the choice of its proposal ended with no fault, and so left others untried."""
-        aligned = self.component if isinstance(self.component, AlignedModel) else None
-        return aligned is not None and aligned.is_sound and not self.warnings
 
     @property
     def is_hopeless(self) -> bool:
@@ -78,14 +67,17 @@ class Fits:
     unfinished: Unfinished = field(default_factory=dict)  # to go on from
 
     @classmethod
-    def start(cls, candidates: Sequence[Candidate], seed: np.random.SeedSequence) -> "Fits":
-        fits = cls(tuple(candidates), seed)
-        alignments = {i: None if c.fit else fits._alignment(i) for i, c in enumerate(candidates)}
-        return replace(fits, unfinished=alignments)
-
-    def _alignment(self, index: int, heavy_run: RatioSummary | None = None) -> Alignment:
-        candidate, rng = self.candidates[index], self.rng(Stage.FIT, index)
-        return Alignment(candidate.name, candidate.model, rng, candidate.given, heavy_run)
+    def start(
+        cls, candidates: Sequence[Candidate], seed: np.random.SeedSequence, goal: Goal
+    ) -> "Fits":
+        precision = Precision(goal.target_mcse and goal.target_mcse / np.sqrt(2))
+        unfinished = {
+            i: None
+            if c.fit
+            else Adaptation(c.name, c.model, stream(seed, Stage.FIT, i), c.given, precision)
+            for i, c in enumerate(candidates)
+        }
+        return cls(tuple(candidates), seed, unfinished=unfinished)
 
     @property
     def fitted(self) -> list[Fit]:
@@ -108,29 +100,20 @@ class Fits:
             raise ModelError("\n".join(fits.failures))
         return fits
 
-    def reconsidered(self, runs: Mapping[Fit, RatioSummary], cores: int, goal: Goal) -> "Fits":
-        """With another proposal, if there is a sound one, wherever a run has been heavy-tailed.
-
-        A fit is made again from its seed, since keeping all that it learned would cost every run.
-        """
-        again = {
-            fit.index: self._alignment(fit.index, run)
-            for fit, run in runs.items()
-            if run.is_heavy_tailed and fit.seemed_sound
-        }
-        if not again or not goal.has_time_to_repeat:
-            return self
-        tried = replace(self, unfinished=again)._attempted(cores, goal.fraction(_FITTING_SHARE))
-        better = {fit.index: fit for fit in tried.fitted if fit.index in again and fit.seemed_sound}
-        return replace(self, results={**self.results, **better}) if better else self
-
     def _attempted(self, cores: int, end: Goal) -> "Fits":
         waiting = list(self.unfinished)
-        results, unfinished = dict(self.results), dict[int, Alignment | None]()
+        results, unfinished = dict(self.results), dict[int, Adaptation | None]()
+        grace_ends = time.process_time() + _LEAST_FITTING
 
         def attempt(k: int) -> tuple[Fit | str, Unfinished]:
-            with activity(repr(self.candidates[waiting[k]].name), "Fitting"):
-                return self._attempt(waiting[k], end, min(1.0, cores / (len(waiting) - k)))
+            index, count, left = waiting[k], len(waiting) - k, end.seconds_left
+            name, grace = self.candidates[index].name, grace_ends - time.process_time()
+            if max(left, grace) <= 0:
+                return self.results.get(index, _out_of_time(name)), {index: self.unfinished[index]}
+            # A share too short for any model would leave them all without an estimate.
+            seconds = min(left, max(left * cores / count, _LEAST_FITTING / 2))
+            with activity(repr(name), "Fitting"):
+                return self._attempt(index, seconds, max(grace, 0.0) / min(count, 2))
 
         with using_cores(cores):
             attempts = spread(attempt, range(len(waiting)))
@@ -139,11 +122,11 @@ class Fits:
             unfinished |= rest
         return replace(self, results=dict(sorted(results.items())), unfinished=unfinished)
 
-    def _attempt(self, index: int, goal: Goal, share: float) -> tuple[Fit | str, Unfinished]:
+    def _attempt(self, index: int, seconds: float, grace: float) -> tuple[Fit | str, Unfinished]:
         """The fit or why there is none, and what to go on from. The other models go on."""
         name = self.candidates[index].name
         try:
-            result, finished = self._fit(index, goal.fraction(share))
+            result, finished = self._fit(index, seconds, grace)
             return result, {} if finished else {index: self.unfinished[index]}
         except (ModelError, MemoryError):
             raise
@@ -155,35 +138,36 @@ class Fits:
                 f"{error}. Check that pm.sample can sample it."
             ), {}
 
-    def _fit(self, index: int, goal: Goal) -> tuple[Fit | str, bool]:
-        candidate, alignment = self.candidates[index], self.unfinished[index]
+    def _fit(self, index: int, seconds: float, grace: float) -> tuple[Fit | str, bool]:
+        """Within `seconds` on the clock, or `grace` of CPU time if that is longer."""
+        candidate, adaptation = self.candidates[index], self.unfinished[index]
         component: Any = None
-        key = (index, 1) if alignment and alignment.heavy_run else (index,)
-        fit, rng = None, self.rng(Stage.CHECK, *key)
+        fit, rng = None, self.rng(Stage.CHECK, index)
         try:
-            with deadline(goal.seconds_left, _LEAST_FITTING / len(self.candidates)):
-                if alignment is not None:
-                    alignment.advance()
-                    component = alignment.component
+            with deadline(seconds, grace):
+                if adaptation is not None:
+                    adaptation.advance()
+                    component = adaptation.component
                 elif candidate.fit is not None:
                     component = candidate.fit(self.rng(Stage.FIT, index))
-                fit = _piloted(key, candidate, component, rng)
+                fit = _piloted(index, candidate, component, rng)
                 stage("Cross-checking")
                 return replace(fit, check=component.cross_check(fit.pilot.estimate, rng)), True
         except OutOfTime:
-            component = component or (alignment and alignment.component)
+            component = component or (adaptation and adaptation.component)
         if component is None:
-            return (
-                f"Model {candidate.name!r} has no estimate: the time ran out. {_GO_ON}",
-                False,
-            )
-        fit = fit or _piloted(key, candidate, component, rng)
+            return _out_of_time(candidate.name), False
+        fit = fit or _piloted(index, candidate, component, rng)
         warning = f"Model {candidate.name!r}: the time ran out before its fit was checked. {_GO_ON}"
         return replace(fit, warnings=(warning,)), False
 
 
+def _out_of_time(name: str) -> str:
+    return f"Model {name!r} has no estimate: the time ran out. {_GO_ON}"
+
+
 def _piloted(
-    key: tuple[int, ...], candidate: Candidate, component: Component, rng: np.random.Generator
+    index: int, candidate: Candidate, component: Component, rng: np.random.Generator
 ) -> Fit:
     least = max(2, component.group)
     size = power_of_two(_PILOT_SECONDS / REPLICATES / component.cost, least, 256)
@@ -193,4 +177,4 @@ def _piloted(
     if np.isnan(pilot.estimate.value):
         raise NoDensity("its density was zero at every proposal. Check the model's support.")
     warnings = tuple(f"Model {candidate.name!r}: {message}" for message in component.warnings)
-    return Fit(key, candidate, component, pilot, pace, Estimate(np.nan, np.nan), warnings)
+    return Fit(index, candidate, component, pilot, pace, Estimate(np.nan, np.nan), warnings)

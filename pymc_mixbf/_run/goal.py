@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_mixbf._records import Evidence
+from pymc_mixbf._records import Evidence, FloatArray
 
 # Nominal seconds of sampling, after which a target with no time limit is given up.
 MOST_WORK = 600.0
@@ -27,33 +27,27 @@ class Goal:
             return np.inf
         return self.max_seconds - (time.monotonic() - self.started)
 
-    @property
-    def has_time_to_repeat(self) -> bool:
-        """Whether all the work so far could be done again."""
-        return self.seconds_left > time.monotonic() - self.started
-
     def fraction(self, share: float) -> "Goal":
         """With this share of the time that is left."""
         return (
             self if self.max_seconds is None else Goal(self.target_mcse, share * self.seconds_left)
         )
 
-    def is_met(self, evidence: Evidence) -> bool:
-        if self.target_mcse is None or np.isnan(evidence.log_marginal).all():
-            return False
-        return worst_error(evidence) <= self.target_mcse
+    def is_met(self, error: float) -> bool:
+        """By this largest error of a log Bayes factor."""
+        return self.target_mcse is not None and error <= self.target_mcse
 
     def notes(self, evidence: Evidence) -> tuple[str, ...]:
         """Say why sampling stopped."""
         if not self.is_set:
             return ()
         which = "largest MCSE of a log Bayes factor" if len(evidence.names) > 1 else "MCSE"
-        worst = f"The {which} is {worst_error(evidence):.2g}."
-        estimated = np.isfinite(evidence.log_marginal)
+        error = worst_error(evidence.log_marginal, evidence.covariance)
+        worst, estimated = f"The {which} is {error:.2g}.", np.isfinite(evidence.log_marginal)
         worst *= bool(estimated.sum() >= min(2, len(estimated)))
-        if self.is_met(evidence) and estimated.all():
+        if self.is_met(error) and estimated.all():
             return (f"Reached target_mcse={self.target_mcse:g}. {worst}",)
-        if self.is_met(evidence):
+        if self.is_met(error) and estimated.any():
             cause = "a model has no estimate"
             return (f"Did not reach target_mcse={self.target_mcse:g}: {cause}. {worst}".strip(),)
         missed = "" if self.target_mcse is None else f", short of target_mcse={self.target_mcse:g}"
@@ -64,12 +58,12 @@ class Goal:
         return (f"Stopped at the limit on work{missed}. {worst} Pass max_seconds to go on longer.",)
 
 
-def worst_error(evidence: Evidence) -> float:
+def worst_error(log_marginal: FloatArray, covariance: FloatArray) -> float:
     """The largest error of a log Bayes factor between models that have one."""
-    variance = np.diag(evidence.covariance)
-    pairs = variance[:, None] + variance - 2 * evidence.covariance
+    variance = np.diag(covariance)
+    pairs = variance[:, None] + variance - 2 * covariance
     known = np.isfinite(variance)
-    if (np.isfinite(evidence.log_marginal) & ~known).any():  # a model was never visited
+    if (np.isfinite(log_marginal) & ~known).any():  # a model was never visited
         return np.inf
     if len(variance) == 1:  # a lone model's own error is then the one that is meant
         pairs = variance[:, None]

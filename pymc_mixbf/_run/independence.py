@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from pymc_mixbf._hypermodel.alpha_chain import alpha_chain, proposal_group
 from pymc_mixbf._progress import activity, listed
-from pymc_mixbf._records import Evidence, Options
+from pymc_mixbf._records import Options
 from pymc_mixbf._run import plan
 from pymc_mixbf._run.blocks import draw_more
 from pymc_mixbf._run.fit import REPLICATES, Fit, Fits, Stage
@@ -18,7 +17,6 @@ from pymc_mixbf._run.sampler import Draws, weighting_of
 from pymc_mixbf._stats.checks import tail_warnings, unseen_mass
 from pymc_mixbf._stats.summary import RatioSummary
 
-_MOST_FALL = 2.0  # standard errors; a sound estimate is so far below once in 40 times
 _SPARE = 0.7  # of the time left that a round is planned to take, since one that is cut is lost
 _KEPT_PILOT = 4  # a pilot is kept if it is so near in size: a far smaller Sobol set would add error
 
@@ -46,33 +44,15 @@ class Batches:
             fits, options, {f: kept.get(f) or _Drawn(f.pilot, f.pace, True) for f in fits.fitted}
         )
 
-    @property
-    def runs(self) -> dict[Fit, RatioSummary]:
-        return {fit: drawn.summary for fit, drawn in self.drawn.items()}
-
-    def no_lower_than(self, earlier: "Batches") -> "Batches":
-        """With the earlier fit of a model, unless its new one has been run and finds as much mass.
-
-        A proposal that misses the source of a heavy tail has even ratios, and a low estimate.
-        """
-        drawn = {}
-        for new, old in zip(self.drawn.items(), earlier.drawn.items(), strict=True):
-            now, before = new[1].summary.estimate, old[1].summary.estimate
-            enough = now.value > before.value - _MOST_FALL * np.hypot(now.error, before.error)
-            fit, own = new if new[0] is old[0] or (enough and not new[1].is_pilot) else old
-            drawn[fit] = own
-        results = {**self.fits.results, **{fit.index: fit for fit in drawn}}
-        return Batches(replace(self.fits, results=results), self.options, drawn)
-
-    def next_round(self, goal: Goal, evidence: Evidence, options: Options) -> "Batches | None":
-        sizes = self._sizes_towards(goal, evidence, options) if goal.is_set else self._usual_sizes()
-        return self._with_more(sizes, options) if any(sizes) else None
+    def next_round(self, goal: Goal) -> "Batches | None":
+        sizes = self._sizes_towards(goal) if goal.is_set else self._usual_sizes()
+        return self._with_more(sizes) if any(sizes) else None
 
     def _usual_sizes(self) -> list[int]:
         rows = [(fit, d.summary, d.is_pilot) for fit, d in self.drawn.items()]
         return plan.usual_sizes(rows, self.options.chains * self.options.draws)
 
-    def _sizes_towards(self, goal: Goal, evidence: Evidence, options: Options) -> list[int]:
+    def _sizes_towards(self, goal: Goal) -> list[int]:
         """More proposals for the models whose errors are largest."""
         drawn = self.drawn.items()
         errors = np.array([d.summary.estimate.error for _, d in drawn])
@@ -80,7 +60,8 @@ class Batches:
         # The error of a prior's mass does not fall with sampling.
         masses = np.array([fit.candidate.log_prior_mass.error for fit, _ in drawn])
         limits = np.sqrt(np.maximum(limit**2 - masses**2, masses**2 / 16))
-        needy = [d.is_pilot for _, d in drawn] | ((errors > limits) & (not goal.is_met(evidence)))
+        worst = np.linalg.norm(np.sort(np.hypot(errors, masses))[-2:])
+        needy = [d.is_pilot for _, d in drawn] | ((errors > limits) & (not goal.is_met(worst)))
         if goal.max_seconds is None:
             seconds = MOST_WORK - sum(d.summary.count * fit.component.cost for fit, d in drawn)
             paces = [fit.component.cost for fit, _ in drawn]
@@ -92,20 +73,20 @@ class Batches:
             for (fit, d), error, pace, wanted in zip(drawn, limits, paces, needy, strict=True)
         ]
 
-    def extended(self, draws: int | None, options: Options) -> "Batches":
+    def extended(self, draws: int | None) -> "Batches":
         batches, share = self, 3.0 if draws is None else draws / self.options.draws
         if any(d.is_pilot for d in self.drawn.values()):
             sizes = [
                 n * d.is_pilot
                 for n, d in zip(self._usual_sizes(), self.drawn.values(), strict=True)
             ]
-            return self._with_more(sizes, options)
+            return self._with_more(sizes)
         blocks = [plan.multiple(fit, d.summary, share) for fit, d in self.drawn.items()]
         for block in zip(*blocks, strict=True):
-            batches = batches._with_more(block, options)
+            batches = batches._with_more(block)
         return batches
 
-    def _with_more(self, sizes: Sequence[int], options: Options) -> "Batches":
+    def _with_more(self, sizes: Sequence[int]) -> "Batches":
         """`sizes` more proposals in each replicate, each a power of two or 0."""
         drawn, wanted = dict(self.drawn), dict[Fit, int]()
         kept: dict[Fit, RatioSummary] = {}
@@ -118,17 +99,14 @@ class Batches:
                     kept[fit] = old.summary
         if wanted:
             with activity(listed([fit.name for fit in wanted]), "Sampling"):
-                more = draw_more(self.fits, wanted, kept, options.cores)
+                more = draw_more(self.fits, wanted, kept, self.options.cores)
             drawn |= {fit: _Drawn(summary, pace) for fit, (summary, pace) in more.items()}
         return replace(self, drawn=drawn)
 
-    def draws(self, final: bool) -> Draws:
-        summaries = list(self.runs.values())
+    def draws(self) -> Draws:
+        summaries = [drawn.summary for drawn in self.drawn.values()]
         weighting = weighting_of(self.fits, self.options, reference=True)
-        groups = {"constant_data": xr.Dataset({"log_offset": ("component", weighting.log_offset)})}
         checks, proposals = [fit.check for fit in self.drawn], proposal_group(weighting, summaries)
-        if not final:
-            return Draws(groups | {"proposals": proposals}, checks)
         shape = self.options.chains, self.options.draws
         groups = alpha_chain(weighting, summaries, shape, self.fits.rng(Stage.ALPHA))
         columns: dict[str, list[Any]] = {

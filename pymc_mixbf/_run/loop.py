@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_mixbf._hypermodel.evidence import read_trace
-from pymc_mixbf._hypermodel.trace import model_group
+from pymc_mixbf._hypermodel.evidence import Remarks, read_trace
+from pymc_mixbf._hypermodel.trace import model_group, spread_over
 from pymc_mixbf._progress import listed, showing
-from pymc_mixbf._proposals.component import AlignedModel
-from pymc_mixbf._records import Groups, Options, Outcome
+from pymc_mixbf._proposals.model import AdaptedModel
+from pymc_mixbf._records import Evidence, Groups, Options, Outcome
 from pymc_mixbf._run.arguments import extension
 from pymc_mixbf._run.draws import ModelDraws
 from pymc_mixbf._run.fit import Fits
@@ -32,29 +32,14 @@ class Run:
     def towards(self, goal: Goal, extra: int | None = 0) -> "Run":
         """`extra` draws come first, whatever the goal. None is three times the work done."""
         fits = self.fits.advanced(self.options.cores, goal)
-        run = self._sampled(fits, goal, extra)
-        if not isinstance(first := run.sampler, Batches):
-            return run
-        new = {fit: summary for fit, summary in first.runs.items() if fit not in self.fits.fitted}
-        if (better := fits.reconsidered(new, self.options.cores, goal)) is fits:
-            return run
-        second = run._sampled(better, goal, 0).sampler
-        assert isinstance(second, Batches)
-        second = second.no_lower_than(first)
-        return Run(second.fits, self.options, second)
-
-    def _sampled(self, fits: Fits, goal: Goal, extra: int | None) -> "Run":
         if not fits.fitted:
             return replace(self, fits=fits)
         same = self.sampler is not None and fits is self.fits
         sampler = self.sampler if self.sampler is not None and same else self._sampler_for(fits)
         with suppress(OutOfTime), deadline(goal.seconds_left), one_blas_thread():
             if extra or (extra is None and same):
-                sampler = sampler.extended(extra, self.options)
-            while goal.is_set or not same:
-                evidence = read_trace(_with_models(fits, sampler.draws(final=False))).evidence
-                if (following := sampler.next_round(goal, evidence, self.options)) is None:
-                    break
+                sampler = sampler.extended(extra)
+            while (goal.is_set or not same) and (following := sampler.next_round(goal)):
                 sampler = following
         return Run(fits, self.options, sampler)
 
@@ -68,16 +53,15 @@ class Run:
         return Chains(fits, options)
 
     def outcome(self, goal: Goal) -> Outcome:
-        draws = Draws({}, []) if self.sampler is None else self.sampler.draws(final=True)
-        groups = _with_models(self.fits, draws)
-        doubts = [c.doubt for c in self.fits.candidates if c.doubt is not None]
-        if goal.is_set or doubts:
-            evidence = read_trace(groups).evidence
-            late = [doubt(evidence) for doubt in doubts]
-            groups = _with_models(self.fits, draws, goal.notes(evidence), late)
+        draws = Draws({}, []) if self.sampler is None else self.sampler.draws()
+
+        def remarks(evidence: Evidence) -> Remarks:
+            doubts = [c.doubt(evidence) for c in self.fits.candidates if c.doubt is not None]
+            return doubts, goal.notes(evidence)
+
         sources = {fit.name: ModelDraws(self.fits, fit, self.options) for fit in self.fits.fitted}
         posteriors = {name: source.posterior for name, source in sources.items()}
-        outcome = read_trace(groups)
+        outcome = read_trace(_with_models(self.fits, draws), remarks)
         return replace(outcome, posteriors=posteriors, extend=self._extend, sources=sources)
 
     def _extend(self, *, progressbar: bool, **arguments: Any) -> Outcome:
@@ -86,13 +70,11 @@ class Run:
             return self.towards(goal, 0 if draws is None and goal.is_set else draws).outcome(goal)
 
 
-def _with_models(
-    fits: Fits, draws: Draws, notes: Sequence[str] = (), doubts: Sequence[str] = ()
-) -> Groups:
+def _with_models(fits: Fits, draws: Draws) -> Groups:
     """The sampler's groups, and the one that says what the models are."""
     fitted, candidates = fits.fitted, fits.candidates
     masses = [fit.candidate.log_prior_mass for fit in fitted]
-    aligned = [fit.component if isinstance(fit.component, AlignedModel) else None for fit in fitted]
+    aligned = [fit.component if isinstance(fit.component, AdaptedModel) else None for fit in fitted]
     columns = {
         "alignment": [""] * len(fitted),
         **draws.columns,
@@ -106,21 +88,18 @@ def _with_models(
         "tried": [model.tried if model else "" for model in aligned],
     }
     blanks = {"alignment": "failed", "backend": "", "tried": ""}
+    sampled = np.isin(np.arange(len(candidates)), [fit.index for fit in fitted])
     table = xr.Dataset(
-        {
-            key: ("model", np.array(x, object if key in blanks else None))
-            for key, x in columns.items()
-        },
-        {"model": np.array([fit.name for fit in fitted], object)},
-    ).reindex(model=np.array([c.name for c in candidates], object), fill_value=blanks)
+        {k: ("model", spread_over(sampled, x, blanks.get(k, np.nan))) for k, x in columns.items()},
+        {"model": np.array([c.name for c in candidates], object)},
+    )
     warnings = [
         *fits.failures,
         *_gathered([(c.name, message) for c in candidates for message in c.warnings]),
         *(message for fit in fitted for message in fit.warnings),
         *draws.warnings,
-        *doubts,
     ]
-    notes = [*_gathered([(c.name, note) for c in candidates for note in c.notes]), *notes]
+    notes = _gathered([(c.name, note) for c in candidates for note in c.notes])
     absolute = not any(candidate.improper for candidate in candidates)
     return draws.groups | {"models": model_group(table, absolute, warnings, notes)}
 

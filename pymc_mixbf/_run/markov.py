@@ -12,10 +12,11 @@ from pymc_mixbf._errors import ModelError
 from pymc_mixbf._hypermodel.aligned import Aligned
 from pymc_mixbf._hypermodel.assembly import Hypermodel
 from pymc_mixbf._hypermodel.build import build_hypermodel
+from pymc_mixbf._hypermodel.chain_evidence import chain_evidence
 from pymc_mixbf._hypermodel.trace import Weighting
 from pymc_mixbf._progress import activity, listed
-from pymc_mixbf._proposals.component import AlignedModel
-from pymc_mixbf._records import Chain, Evidence, Groups, Options
+from pymc_mixbf._proposals.model import AdaptedModel
+from pymc_mixbf._records import Chain, Groups, Options
 from pymc_mixbf._run.arguments import LEAST_DRAWS
 from pymc_mixbf._run.fit import Fits, Stage
 from pymc_mixbf._run.goal import Goal, worst_error
@@ -38,14 +39,14 @@ _NOT_STARTED = (
 )
 
 
-def _aligned_models(fits: Fits) -> list[AlignedModel]:
+def _aligned_models(fits: Fits) -> list[AdaptedModel]:
     for fit in fits.fitted:
-        if not isinstance(fit.component, AlignedModel):
+        if not isinstance(fit.component, AdaptedModel):
             raise ModelError(
                 f"Model {fit.name!r} is not written in PyMC, so it cannot be part of a PyMC "
                 "hypermodel. Use compare with the default sampler."
             )
-    return [fit.component for fit in fits.fitted if isinstance(fit.component, AlignedModel)]
+    return [fit.component for fit in fits.fitted if isinstance(fit.component, AdaptedModel)]
 
 
 def build(fits: Fits, options: Options, alpha: Any = None) -> Hypermodel:
@@ -91,8 +92,15 @@ class Chains:
     def _length(self) -> int:
         return 0 if self.groups is None else self.groups["posterior"].sizes["draw"]
 
-    def next_round(self, goal: Goal, evidence: Evidence, options: Options) -> "Chains | None":
-        timed, length = goal.max_seconds is not None, self._length
+    def _worst_error(self) -> float:
+        assert self.groups is not None
+        fitted = self.fits.fitted
+        found = chain_evidence(self.groups, [fit.name for fit in fitted])[0]
+        masses = np.diag([fit.candidate.log_prior_mass.error**2 for fit in fitted])
+        return worst_error(found.log_marginal, found.covariance + masses)
+
+    def next_round(self, goal: Goal) -> "Chains | None":
+        timed, length, options = goal.max_seconds is not None, self._length, self.options
         if self.scheme is None:
             with activity(
                 listed([fit.name for fit in self.fits.fitted]), "Building the hypermodel"
@@ -100,34 +108,28 @@ class Chains:
                 return replace(self, scheme=_scheme(self.fits, options))
         if not length:
             draws = min(options.draws, _FIRST_TIMED_DRAWS) if timed else options.draws
-            return self._with_more(
-                draws, min(options.tune, _FIRST_TIMED_DRAWS) if timed else options.tune, options
-            )
+            tune = min(options.tune, _FIRST_TIMED_DRAWS) if timed else options.tune
+            return self._with_more(draws, tune)
         wanted = float(options.draws - length)
-        if goal.is_set and not goal.is_met(evidence):
-            ratio = worst_error(evidence) / (0.8 * goal.target_mcse) if goal.target_mcse else np.inf
+        if goal.is_set and not goal.is_met(error := self._worst_error()):
+            ratio = error / (0.8 * goal.target_mcse) if goal.target_mcse else np.inf
             wanted = max(wanted, length * float(np.clip(ratio**2 - 1, 0.5, _MOST_GROWTH)))
         iterations = _SPARE * goal.seconds_left / self.pace
         tune = int(min(options.tune, iterations / 2))
         more = min(wanted, iterations - tune if timed else _MOST_DRAWS - length)
-        return (
-            self._with_more(int(more), tune, options)
-            if more >= max(LEAST_DRAWS, 0.1 * length)
-            else None
-        )
+        return self._with_more(int(more), tune) if more >= max(LEAST_DRAWS, 0.1 * length) else None
 
-    def extended(self, draws: int | None, options: Options) -> "Chains":
+    def extended(self, draws: int | None) -> "Chains":
+        options = self.options
         chains = self if self.scheme else replace(self, scheme=_scheme(self.fits, options))
-        return chains._with_more(draws or 3 * self._length or options.draws, options.tune, options)
+        return chains._with_more(draws or 3 * self._length or options.draws, options.tune)
 
-    def _with_more(self, draws: int, tune: int, options: Options) -> "Chains":
+    def _with_more(self, draws: int, tune: int) -> "Chains":
         """Each chain followed by a new one, which is tuned afresh."""
         assert self.scheme is not None
         started, rng = time.monotonic(), self.fits.rng(Stage.CHAINS, self._length)
-        names, options = (
-            [fit.name for fit in self.fits.fitted],
-            replace(options, draws=draws, tune=tune),
-        )
+        names = [fit.name for fit in self.fits.fitted]
+        options = replace(self.options, draws=draws, tune=tune)
         groups = self.scheme.groups(run_chains(self.scheme, names, options, rng), rng)
         for name, old in (self.groups or {}).items():
             if "draw" in old.dims:
@@ -135,18 +137,18 @@ class Chains:
                 groups[name] = both.assign_coords(draw=np.arange(both.sizes["draw"]))
         return replace(self, groups=groups, pace=(time.monotonic() - started) / (draws + tune))
 
-    def draws(self, final: bool) -> Draws:
+    def draws(self) -> Draws:
         if self.groups is None:
-            pilots = Batches.start(self.fits, self.options).draws(final)
+            pilots = Batches.start(self.fits, self.options).draws()
             return replace(pilots, warnings=[_NOT_STARTED])
         fitted = self.fits.fitted
         alignment = [
             fit.component.transport_description
-            if self.options.align and isinstance(fit.component, AlignedModel)
+            if self.options.align and isinstance(fit.component, AdaptedModel)
             else "none"
             for fit in fitted
         ]
-        # An aligned chain has the pilot's map, and may miss what that misses.
+        # An aligned chain has the pilot's mixture, and may miss what that misses.
         warnings = [
             w
             for fit in fitted

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_mixbf._mixtures.precision import FINE_ERROR, FINE_SECONDS, WORTHWHILE_ERROR
 from pymc_mixbf._records import AIMED_ERROR
 from pymc_mixbf._run.fit import REPLICATES, Fit
 from pymc_mixbf._stats.checks import LEAST_ESS, unseen_mass
@@ -11,14 +12,11 @@ from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._stats.summary import RatioSummary
 
 USUAL_DRAWS = 4000  # over all chains, for which the figures below hold
-# Any model gets about as long as fitting and checking a small one takes, unless it is exact by
-# then. Three good digits are worth a few seconds, and less the further out of reach they are. The
-# aim is worth up to a minute.
-_EXACT_ERROR, _FREE_SECONDS = 1e-6, 0.7
-_FINE_ERROR, _FINE_SECONDS = 0.001, 1.5
-_MOST_SHARE = 2.0  # of those seconds, for a model whose rivals need less
-_SOBOL_GAIN = 4.0  # in variance, that is usual from a pilot to a full run
-_SOBOL_RATE = 0.6  # the power of the number of points by which their error usually falls
+# Sampling that adds under a fifth to the least time of a model is done even if the error is small,
+# unless it is below any digit that could matter.
+_FREE_SECONDS, _FINEST = 0.03, 5e-5
+_LEAST_FINE_SECONDS = 0.1  # of each model, however many share the time for a fine error
+# Nominal seconds of one model: for the usual draws, if it is flagged anyway, and at the most.
 _FLOOR_SECONDS, _FLAGGED_SECONDS, _MOST_SECONDS = 0.25, 3.0, 60.0
 _HOPELESS_K = 1.5  # the ratios of such a tail grow faster than their number
 _CROWD = 16  # models, beyond which each gets less
@@ -54,37 +52,24 @@ def usual_sizes(rows: Sequence[tuple[Fit, RatioSummary, bool]], draws: int) -> l
     """
     crowd, scale = min(1.0, np.sqrt(_CROWD / len(rows))), draws / USUAL_DRAWS
     errors = np.array([summary.estimate.error for _, summary, _ in rows])
-    # Neyman's allocation, which gives the least summed variance for the seconds of all the models.
-    need = errors * np.sqrt([summary.size * fit.component.cost for fit, summary, _ in rows])
-    shares = np.minimum(np.nan_to_num(need / max(need.mean(), 1e-300), nan=1.0), _MOST_SHARE)
-    wanted = np.array(
-        [_cheap_size(*row[:2], crowd, s) for row, s in zip(rows, shares, strict=True)]
-    )
-    growth = np.maximum(wanted / [summary.size for _, summary, _ in rows], 1)
-    hoped = np.minimum(errors / growth**_SOBOL_RATE, AIMED_ERROR)
+    second, largest = np.sort(np.append(errors, 0.0))[-2:]
+    seconds = max(_LEAST_FINE_SECONDS, FINE_SECONDS * min(1, 2 / len(rows)))
     sizes = []
-    for i, (fit, summary, is_pilot) in enumerate(rows):
-        # Precision far beyond that of every other model would show in no Bayes factor.
-        pointless = np.delete(hoped, i).min(initial=AIMED_ERROR) / 4 if len(rows) > 1 else 0.0
-        enough = summary.size * (errors[i] / max(pointless, _EXACT_ERROR)) ** (1 / _SOBOL_RATE)
-        cheap = min(wanted[i], enough)
-        rival = np.delete(errors, i).max(initial=0)
-        sizes.append(_usual_size(fit, summary, is_pilot, cheap, rival, crowd, scale))
+    for (fit, summary, is_pilot), error in zip(rows, errors, strict=True):
+        fine = min(_size_for_error(summary, FINE_ERROR), _size_for_work(fit, seconds))
+        fine *= fine > _size_for_error(summary, WORTHWHILE_ERROR)
+        free = min(_size_for_work(fit, crowd * _FREE_SECONDS), _size_for_error(summary, _FINEST))
+        fine = max(fine, free)
+        rival = second if error == largest else largest
+        sizes.append(_usual_size(fit, summary, is_pilot, fine, rival, crowd, scale))
     return sizes
-
-
-def _cheap_size(fit: Fit, summary: RatioSummary, crowd: float, share: float) -> float:
-    size = min(_size_for_error(summary, _EXACT_ERROR), _size_for_work(fit, _FREE_SECONDS * crowd))
-    needed = _size_for_error(summary, _FINE_ERROR)
-    most = _size_for_work(fit, _FINE_SECONDS * crowd * share)
-    return max(size, min(needed, most, most * _SOBOL_GAIN * most / max(needed, 1.0)))
 
 
 def _usual_size(
     fit: Fit,
     summary: RatioSummary,
     is_pilot: bool,
-    free: float,
+    fine: float,
     rival: float,
     crowd: float,
     scale: float,
@@ -97,11 +82,11 @@ def _usual_size(
     if not is_pilot and unseen_mass(fit.name, summary, fit.check):  # more may reach that far
         needed = max(needed, min(2 * summary.size, _size_for_work(fit, crowd * _FLAGGED_SECONDS)))
     if is_pilot:  # which may overstate its error, and a later round can add to this one
-        first = max(free, min(needed / 2, 8 * summary.size), _floor(fit))
+        first = max(fine, min(needed / 2, 8 * summary.size), _floor(fit))
         return power_of_two(first * scale, _floor(fit), _MOST)
-    if needed * scale < 1.05 * summary.size and free * scale < 2 * summary.size:
+    if needed * scale < 1.05 * summary.size and fine * scale < 1.5 * summary.size:
         return 0
-    more = max(needed, free) * scale - summary.size
+    more = max(needed, fine) * scale - summary.size
     return _power(fit, summary, np.clip(more, summary.size / 2, 4 * summary.size))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_mixbf._hypermodel.alpha import AlphaPrior
 from pymc_mixbf._hypermodel.trace import Weighting, reference_label
-from pymc_mixbf._records import Estimate, Evidence, Groups, Options
+from pymc_mixbf._records import Estimate, Groups, Options
 from pymc_mixbf._run.fit import Fits, Stage
 from pymc_mixbf._run.goal import Goal
 
@@ -31,13 +31,12 @@ class Draws:
 class Sampler(Protocol):
     """The draws so far. Its methods return a new sampler, and leave this one as it is."""
 
-    def draws(self, final: bool) -> Draws:
-        """Unless `final`, it may leave out what the evidence does not depend on."""
+    def draws(self) -> Draws: ...
 
-    def next_round(self, goal: Goal, evidence: Evidence, options: Options) -> "Sampler | None":
+    def next_round(self, goal: Goal) -> "Sampler | None":
         """With more draws towards the goal. None if there is no need of them, or no time."""
 
-    def extended(self, draws: int | None, options: Options) -> "Sampler":
+    def extended(self, draws: int | None) -> "Sampler":
         """With the work of so many more draws in each chain: by default, three times that done."""
 
 

@@ -1,7 +1,7 @@
 """Standard normal points that fill their space evenly."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,18 +14,28 @@ from pymc_mixbf._records import FloatArray
 _SOBOL_DIMENSIONS = 48  # beyond these, Sobol points are no better than random ones and cost more
 
 
+@lru_cache(maxsize=64)
+def _sobol_cells(size: int, dimension: int) -> NDArray[np.uint32]:
+    """Which of `size` equal cells each of as many Sobol points is in, along each axis."""
+    sobol = qmc.Sobol(dimension, rng=np.random.default_rng(0))
+    return (sobol.random_base2(size.bit_length() - 1) * size).astype(np.uint32)
+
+
 def normal_points(size: int, dimension: int, rngs: Sequence[np.random.Generator]) -> FloatArray:
-    """`size` (a power of two) scrambled Sobol points from each generator, one after another."""
+    """`size` (a power of two) randomised Sobol points from each generator, one after another.
+
+    Each gives the cells a digital shift, and places every point at random within its own. That
+    makes each point uniform, at a small part of the cost of a new scrambling.
+    """
     even = min(dimension, _SOBOL_DIMENSIONS) if size >= 4 else 0
     points = np.empty((len(rngs), size, dimension))
     for block, rng in zip(points, rngs, strict=True):
         if even:
-            bits = size.bit_length() + 7
-            cells = qmc.Sobol(even, bits=bits, rng=rng).random_base2(size.bit_length() - 1)
-            # Uniform within each cell, so that the tails are neither cut off nor hit exactly.
-            uniform = cells + rng.random(cells.shape) * 2.0**-bits
-            block[:, :even] = ndtri(np.clip(uniform, 1e-300, 1 - 2.0**-53))
-        block[:, even:] = rng.standard_normal((size, dimension - even))
+            cells = _sobol_cells(size, even) ^ (size * rng.random(even)).astype(np.uint32)
+            uniform = (cells + rng.random(cells.shape)) / size
+            block[:, :even] = ndtri(uniform.clip(1e-300, 1 - 2.0**-53))
+        if even < dimension:
+            block[:, even:] = rng.standard_normal((size, dimension - even))
     return points.reshape(len(rngs) * size, dimension)
 
 

@@ -13,7 +13,6 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from pymc_mixbf._backend.reuse import reusing_graphs
 from pymc_mixbf._compare import Seed, compare
 from pymc_mixbf._errors import ModelError, ReliabilityWarning
 from pymc_mixbf._progress import activity, showing
@@ -39,10 +38,9 @@ class Job:
         # The study warns once for all. Unlike `catch_warnings`, this filter is safe in threads.
         warnings.filterwarnings("ignore", category=ReliabilityWarning, module=__name__)
         try:
-            with reusing_graphs():
-                result = compare(
-                    *self.problem(item), random_seed=seed, progressbar=False, **self.options
-                )
+            result = compare(
+                *self.problem(item), random_seed=seed, progressbar=False, **self.options
+            )
             return compact(result, self.posteriors)
         except Exception as error:
             return _described(error)

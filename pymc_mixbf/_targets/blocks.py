@@ -50,6 +50,17 @@ class Blocks:
             logp[i : i + each] = target.terms(rows[i : i + each]) @ self.totals
         return logp.reshape(*x.shape[:-1], blocks)
 
+    def ending_at(
+        self, target: Target, x: FloatArray, points: FloatArray, log_estimate: FloatArray
+    ) -> FloatArray:
+        """The estimates that ended at `points`, had they ended at `x` among the same nodes.
+
+        They differ only if the blocks are not independent, which this lets a check see.
+        """
+        both = np.concatenate([x, points.reshape(x.shape)])
+        rest = target.logp(both) - self.logp(target, both)[:, :-1].sum(axis=1)
+        return log_estimate.ravel() + np.nan_to_num(rest[: len(x)] - rest[len(x) :])
+
     def _are_independent(
         self,
         target: Target,

@@ -11,7 +11,7 @@ from pymc_mixbf._targets.target import Derived, Target
 
 _FAR = 1000.0  # in units of the coordinate's spread
 _MOST_SECONDS = 0.3  # nominal; a model so large has data enough to give it short tails
-_STEEPEST_POWER = 5.5  # a t with over 4.5 degrees of freedom is within the reach of the maps
+_STEEPEST_POWER = 5.5  # a t with over 4.5 degrees of freedom is within a mixture's reach
 
 
 class Compressed(Derived):

@@ -14,6 +14,7 @@ _UNDEFINED_SHARE = 0.02  # fewer NaNs may be overflow in the proposal's far tail
 _NEGLIGIBLE = 10.0  # log density below the peak, beyond which under 1e-4 of the mass lies
 _STILL_FLAT = 2.0  # change in log density, over a fifth of the way back from an extreme point
 _FAR = 4.0  # posterior standard deviations
+_LINE_POINTS = 256  # steps of about 0.05 in a log or logit
 _HALVINGS, _LONGEST = 16, 2000.0  # a log or logit has overflowed long before that
 
 
@@ -48,6 +49,7 @@ def density_warnings(target: ModelTarget, x: FloatArray, bulk: FloatArray) -> li
     return (
         _endless(target, possible)
         or _overflowing(target, possible)
+        or _rounded(target, np.concatenate([bulk, possible]), bulk)
         or _infinite(target, bulk)
         or _undefined(logp[inside])
     )
@@ -120,6 +122,27 @@ def _falls_alone(target: ModelTarget, edge: FloatArray, bulk: FloatArray) -> boo
     x[:, target.discrete] = np.round(x[:, target.discrete])
     logp = target.density.raw_logp(x)
     return bool(_falls(logp[np.isfinite(logp)]))
+
+
+def _rounded(target: ModelTarget, x: FloatArray, bulk: FloatArray) -> list[str]:
+    """Whether the density is high next to a variable's bound, and jumps about there."""
+    x = x[(np.abs(x[:, target.constrained]) > EXTREME).any(axis=1)]
+    if not len(x) or (logp := target.logp(x)).max() < target.logp(bulk).min():
+        return []
+    best = x[logp.argmax()]
+    column = np.argmax(np.abs(best) * target.constrained)
+    line = np.tile(best, (_LINE_POINTS, 1))
+    line[:, column] = np.linspace(np.sign(best[column]) * EXTREME, best[column], _LINE_POINTS)
+    logp = target.logp(line)
+    # Where a density is smooth, its second differences are 16 times smaller at a quarter the step.
+    fine, coarse = (np.abs(np.diff(v[np.isfinite(v)], 2)).max(initial=0) for v in (logp, logp[::4]))
+    if fine < max(1.0, coarse / 4):
+        return []
+    name = target.variables[target.variable_of[column]].name
+    return [
+        f"rounding makes a false peak where {name!r} is extremely close to a bound: the density "
+        "jumps about there. Write it with log1p and expm1, or keep the prior away from the bound."
+    ]
 
 
 def _overflowing(target: ModelTarget, x: FloatArray) -> list[str]:

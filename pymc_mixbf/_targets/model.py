@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.traversal import ancestors
 
 from pymc_mixbf._backend import prior_draws
 from pymc_mixbf._backend.density import Density
 from pymc_mixbf._backend.layout import Layout
+from pymc_mixbf._declare.density import likelihood
 from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf._targets.held import Held
 from pymc_mixbf._targets.target import Target, Variable
@@ -34,6 +36,21 @@ class ModelTarget(Target):
             Variable(rv.name, x.shape, x.dtype.kind != "f", t and (t.name or type(t).__name__))
             for rv, x, t in zip(model.free_RVs, layout.example, transforms, strict=True)
         )
+        self.has_plateau = self._is_often_tied()
+
+    def log_likelihood(self, x: FloatArray) -> FloatArray:
+        """The data's part of `logp`. The rest is the prior's, before its mass is divided out."""
+        owners, of_data = [*self.model.basic_RVs, *self.model.potentials], likelihood(self.model)
+        return self.density.part(x, [i for i, owner in enumerate(owners) if owner in of_data])
+
+    def _is_often_tied(self) -> bool:
+        """Whether the likelihood is the very same at most draws from the prior."""
+        is_constant = set(ancestors(likelihood(self.model))).isdisjoint(self.model.free_RVs)
+        if is_constant or self.discrete.any() or self.density.black_box:
+            return False
+        values = self.log_likelihood(self.prior[:_FEWEST_PRIOR_DRAWS])
+        values = values[np.isfinite(values)]
+        return len(np.unique(values)) < len(values) / 2
 
     def logp(self, x: FloatArray) -> FloatArray:
         return self.density.logp(x)

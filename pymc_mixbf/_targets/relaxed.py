@@ -9,7 +9,7 @@ from pymc_mixbf._records import FloatArray
 from pymc_mixbf._targets.model import ModelTarget
 from pymc_mixbf._targets.target import Derived
 
-_MOST_COORDINATES = 6  # the density is a staircase in each, which no map follows in many
+_MOST_COORDINATES = 6  # the density is a staircase in each, which no mixture follows in many
 _LEAST_RANGE = 12  # with fewer values, the steps are too coarse for a gradient to guide
 
 

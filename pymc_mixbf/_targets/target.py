@@ -13,6 +13,8 @@ from pymc_mixbf._backend.density import Density
 from pymc_mixbf._compat import cached_property
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 
+FRUGAL_DIMENSIONS = 20  # up to which a black box is fitted by quadratics, and not by differences
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -36,6 +38,7 @@ class Target(ABC):
     remark = ""  # how it was derived, for the diagnostics table
     call_cost = 0.0  # nominal seconds for each run of points that share their outer coordinates
     smooth = True  # whether Newton's method can be used on it
+    has_plateau = False  # whether the likelihood has steps, so that no gradient leads to its top
 
     @abstractmethod
     def logp(self, x: FloatArray) -> FloatArray: ...
@@ -83,6 +86,13 @@ class Target(ABC):
         """Announce work to come, so that it is compiled if that pays."""
         self.density.plan(calls, points, gradient)
 
+    @property
+    def has_gradient(self) -> bool:
+        """Whether Newton's method can be used on it, at a fair price."""
+        density = self.density
+        costly = density.noisy or (density.black_box and self.dimension <= FRUGAL_DIMENSIONS)
+        return self.smooth and not self.discrete.any() and not costly
+
     @cached_property
     def variable_of(self) -> IntArray:
         """For each coordinate, the position of its variable."""
@@ -112,7 +122,7 @@ class Derived(Target):
 
     def __init__(self, base: Target) -> None:
         self.base, self.variables, self.density = base, base.variables, base.density
-        self.remark, self.smooth = base.remark, base.smooth
+        self.remark, self.smooth, self.has_plateau = base.remark, base.smooth, base.has_plateau
 
     @property
     def cost(self) -> float:

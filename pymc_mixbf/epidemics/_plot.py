@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_mixbf._compat import trace_groups
-from pymc_mixbf._cores.locks import GRAPH_LOCK
 from pymc_mixbf._declare.forms import Built, build, name_models
+from pymc_mixbf._locks import GRAPH_LOCK
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._results.plots import PLAIN, subplots
 from pymc_mixbf.epidemics._compartments.predict import Predictor, predictors

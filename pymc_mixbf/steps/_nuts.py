@@ -119,7 +119,7 @@ def aligned_nuts(aligned: Aligned, iterations: int) -> Nuts:
     """Each model is compiled alone, without its map, so that the caches serve a later run."""
     for model in aligned.models:
         if model.dimension:
-            gradients = _GRADIENTS_PER_DRAW * iterations * len(model.transport.mixture.maps)
+            gradients = _GRADIENTS_PER_DRAW * iterations * len(model.transport.mixture.components)
             model.target.plan(gradients, gradients, gradient=True)
     aligned.for_one_chain()(np.zeros(aligned.dimension))  # compiles here, where Ctrl-C can reach
     return Nuts(aligned.for_one_chain, lambda _, rng: rng.standard_normal(aligned.dimension), 0.8)

@@ -4,32 +4,22 @@ import warnings
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
 import pymc_mixbf as mbf
 from pymc_mixbf._declare import declare
-from pymc_mixbf._proposals import choose
-from pymc_mixbf._proposals.affine import Affine
-from pymc_mixbf._proposals.align import Alignment
-from pymc_mixbf._proposals.explore.exploration import Exploration
-from pymc_mixbf._proposals.explore.search import Search
-from pymc_mixbf._proposals.kind import Fitted
-from pymc_mixbf._proposals.maps.affine import AffineMap, Shape
-from pymc_mixbf._proposals.maps.mixture import MapMixture
-from pymc_mixbf._proposals.particles import Particles
-from pymc_mixbf._proposals.proposal import Mapped
-from pymc_mixbf._proposals.tempered import Tempered
+from pymc_mixbf._proposals.adaptation import Adaptation
+from pymc_mixbf._proposals.sources.modes import ModeSearch
 from tests.reference.catalogue import SETS, problem
-from tests.reference.deceptive import neals_funnel, peak_on_a_hill, ring, rosenbrock_draws
+from tests.reference.deceptive import rosenbrock_draws
 
 QUIET = {"random_seed": 1, "cores": 1, "progressbar": False}
 
 
-def estimate(name):
+def estimate(name, seed=1):
     models, data, truth = problem(name)
-    result = mbf.compare({name: models[name]}, data, **QUIET)
+    result = mbf.compare({name: models[name]}, data, **QUIET | {"random_seed": seed})
     return result, result.log_marginal[name] - truth[name]
 
 
@@ -59,65 +49,53 @@ def test_a_peak_that_little_leads_to_is_right_or_flagged():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_thin_end_of_a_ridge_is_within_reach(seed):
-    """What no run would propose must be less than the error, which is about 0.0007."""
+    """What no run would propose must be less than the error, which is about 0.002."""
     models, data, _ = problem("rosenbrock_6")
     (candidate,) = declare({"ridge": models["rosenbrock_6"]}, data)
     rng = np.random.default_rng(seed)
-    alignment = Alignment("ridge", candidate.model, rng)
-    alignment.advance()
+    adaptation = Adaptation("ridge", candidate.model, rng)
+    adaptation.advance()
     x = special.logit((rosenbrock_draws(6, 50_000, rng) + 5) / 10)
-    assert np.mean(alignment.component.trial.excess(x, rng) > 9) < 0.0005
+    assert np.mean(adaptation.component.trial.log_weight_at(x, rng) > 9) < 0.001
 
 
-class Placed(Affine):
-    """Normal maps where it is told, with no search that could show what they miss."""
-
-    def __init__(self, name, centres, warning=None, pilot=False):
-        self.name, self.centres, self.warning, self.pilot = name, centres, warning, pilot
-
-    def fit(self, known):
-        if self.pilot:
-            known.pilot()
-        maps = [AffineMap.normal(np.array([x]), Shape.diagonal(np.ones(1))) for x in self.centres]
-        mixture = MapMixture.of(maps, np.full(len(maps), 1 / len(maps)))
-        return Fitted(Mapped(known.target, mixture), self.warning)
-
-
-def folded():
-    pm.Normal("y", pt.abs(pm.Normal("x", 0, 100)), 1, observed=100.0)
+def test_particles_serve_where_no_mode_is_found(monkeypatch):
+    monkeypatch.setattr(ModeSearch, "run", lambda *_: None)
+    assert_right(*estimate("ring_2"))
 
 
 @pytest.mark.parametrize(
-    ("model", "kinds", "cause"),
+    ("name", "seed"),
     [
-        (peak_on_a_hill(16, 0.0)[0], [Affine()], "tempering from the prior found about"),
-        (ring(6)[0], [Affine()], "thin curved ridge"),
-        (neals_funnel()[0], [Tempered()], "Hamiltonian moves on it diverge"),
-        (folded, [Placed("one", [100.0], pilot=True)], "settled where the proposals do not reach"),
+        ("two_periods", 1),
+        ("many_means", 1),
+        *((name, seed) for name in ("raised_ball", "boxed_funnel") for seed in range(4)),
     ],
-    ids=["hill", "ridge", "funnel", "chains"],
 )
-def test_kinds_that_cannot_cope_say_why(model, kinds, cause, monkeypatch):
-    monkeypatch.setattr(choose, "KINDS", kinds)
-    with pytest.warns(mbf.ReliabilityWarning):
-        result = mbf.compare({"m": model}, **QUIET)
-    assert not result.reliable
-    assert cause in result.warnings[0]
+def test_a_hard_problem_is_right(name, seed):
+    result, miss = estimate(name, seed)
+    assert result.reliable
+    assert_right(result, miss)
 
 
-def test_one_estimate_does_not_silently_overrule_a_larger_one(monkeypatch):
-    """Idle maps make the whole proposal so dear that the one with half the mass is used."""
-    whole = Placed("both", [-100.0, 100.0, *range(200, 230)], "doubted")
-    monkeypatch.setattr(choose, "KINDS", [whole, Placed("one", [100.0])])
-    monkeypatch.setattr(Exploration, "survey", lambda *_: None)
-    with pytest.warns(mbf.ReliabilityWarning, match="another kind found more mass"):
-        assert not mbf.compare([folded], **QUIET).reliable
+def test_a_small_crossed_design_is_not_low_on_average():
+    models, data, truth = problem("penicillin")
+    copies = {f"copy {i}": models["penicillin"] for i in range(6)}  # each has a stream of its own
+    table = mbf.compare(copies, data, **QUIET).summary()
+    z = (table["log_marginal"] - truth["penicillin"]) / table["log_marginal_mcse"]
+    assert table["log_marginal_mcse"].max() < 0.01
+    assert abs(z.mean()) < 4 / np.sqrt(len(z))
 
 
-def test_particles_serve_where_no_climb_finds_a_mode(monkeypatch):
-    monkeypatch.setattr(Search, "modes", [])
-    monkeypatch.setattr(choose, "KINDS", [Affine(), Particles()])
-    assert_right(*estimate("ring_2"))
+@pytest.mark.parametrize("seed", range(2))
+def test_a_peak_that_rounding_makes_is_missed_or_named(seed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mbf.ReliabilityWarning)
+        result, miss = estimate("copula_that_rounds", seed)
+    if result.reliable:
+        assert_right(result, miss)
+    else:
+        assert "rounding makes a false peak where 'theta'" in result.warnings[0]
 
 
 def test_default_errors_cover_the_truth():

@@ -17,7 +17,7 @@ from scipy import integrate, stats
 import pymc_mixbf as mbf
 from pymc_mixbf._compat import make_trace, trace_groups
 from pymc_mixbf._declare import declare
-from pymc_mixbf._proposals.explore import exploration
+from pymc_mixbf._proposals.sources import exploration
 from pymc_mixbf.epidemics import SIR, Events
 from tests.reference.catalogue import problem
 

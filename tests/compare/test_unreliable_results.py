@@ -12,9 +12,7 @@ import pytest
 from scipy import stats
 
 import pymc_mixbf as mbf
-from pymc_mixbf._proposals import affine, choose
-from pymc_mixbf._proposals.component import AlignedModel
-from pymc_mixbf._proposals.proposal import Mapped
+from pymc_mixbf._proposals.model import AdaptedModel
 from pymc_mixbf._records import Candidate, Estimate
 
 QUIET = {"random_seed": 3, "progressbar": False}
@@ -112,45 +110,17 @@ def test_mass_that_floating_point_cannot_reach():
     flagged(vague, "'precision' is closer to a bound")
 
 
-@pytest.fixture
-def narrow_proposals(monkeypatch):
-    """Every proposal is a third of the posterior's width."""
-
-    def badly(sample, rng):
-        narrow = sample.proposal.maps.widened(0.3).with_tails(0.01)
-        return Mapped(sample.proposal.target, narrow)
-
-    monkeypatch.setattr(affine, "with_best_tails", badly)
-
-
-@pytest.mark.usefixtures("narrow_proposals")
-def test_proposals_that_are_too_narrow_are_flagged(monkeypatch):
-    monkeypatch.setattr(choose, "KINDS", [affine.Affine()])
-    with pytest.warns(mbf.ReliabilityWarning, match="'effect'"):
-        assert not mbf.compare([null, effect], draws=20, **QUIET).reliable
-
-
-@pytest.mark.usefixtures("narrow_proposals")
-def test_another_kind_takes_over_from_proposals_that_are_too_narrow():
-    result = mbf.compare([null, effect], **QUIET)
-    assert "chosen; from the prior" in result.diagnostics.loc["effect", "tried"]
-    assert "; mixture" in result.diagnostics.loc["effect", "tried"]
-    error = result.mcse("effect", "null")
-    assert error < 0.001
-    assert result.log_bf("effect", "null") == pytest.approx(EXACT, abs=4 * error)
-
-
 def test_ctrl_c_leaves_no_worker_behind(monkeypatch):
     sent = threading.Lock()
 
-    def endless(self, size, rngs, propose=AlignedModel.propose):
+    def endless(self, size, rngs, propose=AdaptedModel.propose):
         if self.dimension and sent.acquire(blocking=False):
             os.kill(os.getpid(), signal.SIGINT)
         while self.dimension:
             propose(self, size, rngs)
         return propose(self, size, rngs)
 
-    monkeypatch.setattr(AlignedModel, "propose", endless)
+    monkeypatch.setattr(AdaptedModel, "propose", endless)
     before = set(threading.enumerate())
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

@@ -228,7 +228,7 @@ def test_the_tracer_agrees_with_pymc_far_into_the_tails(family):
         pm.Potential("y", pm.logp(dist, y))
     density = ModelTarget(model, rng).density
     x = rng.uniform(-1, 1, (24, 2)) * np.geomspace(0.1, 40, 24)[:, None]
-    ours, (theirs,) = density.raw_logp(x), density._reference(x)
+    ours, (theirs,) = density.raw_logp(x), density._reference(rewritten=True)(x)
     finite = np.isfinite(theirs[:, 0])
     assert finite.sum() >= 12
     np.testing.assert_allclose(ours[finite], theirs[finite, 0], rtol=1e-6)

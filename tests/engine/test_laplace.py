@@ -8,10 +8,10 @@ import pytest
 
 from pymc_mixbf._proposals.conditional.integrators import Joint
 from pymc_mixbf._proposals.conditional.laplace import MOST_ANCHORS, Laplace
-from pymc_mixbf._proposals.explore import banded
-from pymc_mixbf._proposals.explore.exploration import Exploration
-from pymc_mixbf._proposals.explore.newton import Solver
-from pymc_mixbf._proposals.explore.structure import Structure
+from pymc_mixbf._proposals.sources import banded
+from pymc_mixbf._proposals.sources.exploration import Exploration
+from pymc_mixbf._proposals.sources.newton import Solver
+from pymc_mixbf._proposals.sources.structure import Structure
 from pymc_mixbf._targets.model import ModelTarget
 
 ROWS, COLUMNS = np.divmod(np.arange(40 * 30), 30)

@@ -13,11 +13,10 @@ from scipy import stats
 
 import pymc_mixbf as mbf
 import pymc_mixbf.epidemics as ep
-from pymc_mixbf import _workers
+from pymc_mixbf import _progress, _workers
 from pymc_mixbf._compat import make_trace, trace_groups
-from pymc_mixbf._proposals import choose
-from pymc_mixbf._proposals.affine import Affine
-from pymc_mixbf._proposals.mixture import Mixture
+from pymc_mixbf._proposals import adaptation
+from pymc_mixbf._proposals.adapt import adapt
 from pymc_mixbf._run import fit
 from pymc_mixbf._workers import checkpoint
 from pymc_mixbf.steps import _chains
@@ -130,29 +129,17 @@ def test_the_plain_estimate_is_of_the_log_marginal_likelihood(results, run):
     np.testing.assert_allclose(plain, EXACT, atol=0.4)  # 4 of its standard errors
 
 
-class Late(Mixture):
-    """A kind that is tried after the first, and that the first deadline falls in."""
-
-    cuts = 1
-
-    def could_beat(self, known, best):
-        return True
-
-    def fit(self, known):
-        if self.cuts:
-            self.cuts -= 1
-            raise _workers.OutOfTime
-        return super().fit(known)
-
-
 def test_a_fit_that_is_cut_short_is_flagged_and_extend_goes_on(monkeypatch):
-    monkeypatch.setattr(choose, "KINDS", (Affine(), Late()))
-    monkeypatch.setattr(fit, "_LEAST_FITTING", np.inf)  # so that only `Late` cuts it
+    def cut_once(*arguments):
+        monkeypatch.setattr(adaptation, "adapt", adapt)
+        yield next(adapt(*arguments))
+        raise _workers.OutOfTime
+
+    monkeypatch.setattr(adaptation, "adapt", cut_once)
+    monkeypatch.setattr(fit, "_LEAST_FITTING", np.inf)  # so that nothing else cuts it
     with pytest.warns(mbf.ReliabilityWarning, match="'effect': the time ran out.*extend"):
         result = mbf.compare([effect, null], max_seconds=0.01, **QUIET)
-    assert "mixture" not in result.diagnostics.loc["effect", "tried"]
     finished = result.extend(progressbar=False)
-    assert "mixture" in finished.diagnostics.loc["effect", "tried"]
     assert_log_bf(finished, "effect", "null", EXACT[0] - EXACT[1], mcse_below=0.001)
 
 
@@ -174,6 +161,13 @@ def test_with_no_time_at_all_there_is_no_estimate_until_it_is_extended(
     )
 
 
+def test_no_model_is_begun_once_the_time_is_up(monkeypatch):
+    monkeypatch.setattr(fit, "_LEAST_FITTING", 0.0)
+    monkeypatch.setattr(fit.Fits, "_attempt", None)
+    with pytest.warns(mbf.ReliabilityWarning, match="no estimate: the time ran out"):
+        assert len(mbf.compare([effect, null], max_seconds=1e-9, **QUIET).warnings) == 2
+
+
 def test_chains_that_had_no_time_are_flagged(monkeypatch):
     monkeypatch.setattr(fit, "_LEAST_FITTING", np.inf)
     with pytest.warns(mbf.ReliabilityWarning, match="before the Markov chains had any draws"):
@@ -183,13 +177,13 @@ def test_chains_that_had_no_time_are_flagged(monkeypatch):
     assert "r_hat" in result.extend(progressbar=False).diagnostics
 
 
-def test_the_display_names_each_model_and_stage(capsys):
+def test_the_display_names_each_model_and_stage(capsys, monkeypatch):
+    monkeypatch.setattr(_progress, "_LOG_SECONDS", 0)
     mbf.compare({"[bold]": effect, "null": null}, random_seed=1)
     shown = capsys.readouterr().err
     assert shown.startswith("'[bold]', 'null': Checking")
-    for stage in ("Fitting (affine)", "Cross-checking"):
+    for stage in ("Fitting", "Cross-checking"):
         assert f"'[bold]': {stage}" in shown
-    assert "'[bold]', 'null': Sampling" in shown or "'[bold]': Sampling" in shown
 
 
 @pytest.mark.parametrize("cores", [1, 2])

@@ -7,22 +7,29 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
-from pymc_mixbf._proposals.maps.affine import AffineMap, Shape, fit_shape
-from pymc_mixbf._proposals.maps.base import Integers
-from pymc_mixbf._proposals.maps.mixture import MapMixture
-from pymc_mixbf._proposals.maps.warp import Warp
+from pymc_mixbf._mixtures.component import (
+    CovarianceFactor,
+    MixtureComponent,
+    fit_component,
+    fit_factor,
+)
+from pymc_mixbf._mixtures.density import Mixture
+from pymc_mixbf._mixtures.warp import Warp
+from pymc_mixbf._proposals.tempering_base import Integers
 from pymc_mixbf._stats.bridge import bridge
 from pymc_mixbf._stats.summary import RatioSummary
 
 FACTOR = np.array([[2.0, 0.0], [1.5, 0.5]])
 WARP = Warp(np.array([0.1, 0.0]), np.array([1.0, 0.8]), np.array([0.3, -0.2]), np.array([0.2, 0.5]))
-SKEWED = replace(AffineMap.normal(np.array([1.0, -1.0]), Shape.from_factor(FACTOR)), warp=WARP)
-ROUND = AffineMap.normal(np.array([-2.0, 0.0]), Shape.diagonal(np.ones(2)))
+SKEWED = replace(
+    MixtureComponent.normal(np.array([1.0, -1.0]), CovarianceFactor.of(FACTOR)), warp=WARP
+)
+ROUND = MixtureComponent.normal(np.array([-2.0, 0.0]), CovarianceFactor.diagonal(np.ones(2)))
 
 
 @pytest.mark.parametrize("maps", [[SKEWED], [SKEWED, ROUND]])
 def test_points_weighted_by_their_density_integrate_another(maps):
-    modes = MapMixture.of(maps)
+    modes = Mixture.of(maps)
     x, log_density = modes.draw(2048, np.random.default_rng(0).spawn(32))
     np.testing.assert_allclose(modes.log_density(x), log_density, atol=1e-8)
     target = stats.multivariate_normal([0.8, -1.0], 0.6 * FACTOR @ FACTOR.T)
@@ -35,7 +42,9 @@ def test_points_weighted_by_their_density_integrate_another(maps):
 @pytest.mark.parametrize("warped", [False, True])
 def test_a_maps_density_is_that_of_its_points_from_the_centre_to_far_out(dimension, warped):
     rng = np.random.default_rng(0)
-    mode = AffineMap.normal(np.zeros(dimension), Shape.diagonal(rng.uniform(0.1, 9, dimension)))
+    mode = MixtureComponent.normal(
+        np.zeros(dimension), CovarianceFactor.diagonal(rng.uniform(0.1, 9, dimension))
+    )
     if warped:
         values = rng.uniform([[-1], [0.5], [-0.3], [0.2]], [[1], [2], [0.3], [1]], (4, dimension))
         mode = replace(mode, warp=Warp(*values))
@@ -53,7 +62,9 @@ def test_scores_give_a_normal_exactly_from_few_draws():
     x = np.random.default_rng(0).normal(size=(400, 2))
     covariance = FACTOR @ FACTOR.T
     score = -np.linalg.solve(covariance, (x - [0.1, 0.1]).T).T
-    centre, shape = fit_shape(x, np.full(400, 1 / 400), score, Shape.diagonal(np.ones(2)))
+    centre, shape = fit_factor(
+        x, np.full(400, 1 / 400), score, CovarianceFactor.diagonal(np.ones(2))
+    )
     root = shape.times(np.eye(2))
     np.testing.assert_allclose(root.T @ root, covariance, rtol=0.01)
     np.testing.assert_allclose(centre, 0.1, atol=0.01)
@@ -97,3 +108,11 @@ def test_the_bridge_is_right_where_importance_sampling_has_no_variance():
     estimate = bridge(log_ratio(rng.normal(0, 4, 4000)), log_ratio(rng.normal(size=(32, 125))), 0.0)
     assert estimate.error < 0.03
     assert estimate.value == pytest.approx(5, abs=4 * estimate.error)
+
+
+def test_a_warp_stays_with_its_draws_whatever_the_scores_say():
+    x = np.random.default_rng(0).normal(size=(200, 2))
+    weight, score = np.full(200, 1 / 200), -x - [0, 2] * x**2
+    fitted = fit_component(x, weight, score, CovarianceFactor.diagonal(np.ones(2)))
+    plain = MixtureComponent.normal(fitted.centre, fitted.factor)
+    assert fitted.log_density(x).mean() > plain.log_density(x).mean() - 0.5

@@ -6,10 +6,9 @@ import pytest
 from mixture.checks import QUIET
 
 import pymc_mixbf as mbf
-from pymc_mixbf._proposals import choose
-from pymc_mixbf._proposals.conditional.kind import Conditional
+from pymc_mixbf._proposals.conditional.family import laplace_family
 from pymc_mixbf._proposals.conditional.proposal import log_marginal
-from pymc_mixbf._proposals.explore.exploration import Exploration
+from pymc_mixbf._proposals.sources.exploration import Exploration
 from pymc_mixbf._targets.model import ModelTarget
 
 Y = np.random.default_rng(0).poisson(2, 30)
@@ -28,7 +27,7 @@ def test_the_marginal_density_of_a_scale_is_not_overstated_in_the_neck(seed):
     with np.errstate(all="ignore"):
         target = ModelTarget(model, rng)
         known = Exploration(target, target.layout.start, target.prior, rng)
-        inner = Conditional().fit(known).proposal.inner
+        inner = laplace_family(known, rng).design.inner
         log_sd = np.arange(-8.0, -60, -0.02)  # few points round in the way that does harm
         logp = log_marginal(inner, 8, rng, log_sd[:, None])
     # The prior is flat in the scale there, so the density of its log is in proportion to it.
@@ -37,8 +36,7 @@ def test_the_marginal_density_of_a_scale_is_not_overstated_in_the_neck(seed):
     assert np.exp(level - level[0]).mean() < 1
 
 
-def test_a_posterior_that_runs_into_the_rounding_is_flagged(monkeypatch):
-    monkeypatch.setattr(choose, "KINDS", [Conditional()])
+def test_a_posterior_that_runs_into_the_rounding_is_flagged():
     models = {"deep": lambda _: centred(pm.LogNormal("sd", -25, 10))}
     with pytest.warns(mbf.ReliabilityWarning) as caught:
         mbf.compare(models, draws=100, max_seconds=20, target_mcse=0.1, **QUIET)

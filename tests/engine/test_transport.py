@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
-from pymc_mixbf._proposals.maps.mixture import MapMixture
-from pymc_mixbf._proposals.maps.transport import Transport
+from pymc_mixbf._mixtures.density import Mixture
+from pymc_mixbf._proposals.transport.transport import Transport
 from pymc_mixbf._targets.model import ModelTarget
 from tests.engine.test_proposal_densities import ROUND, SKEWED
 
@@ -21,7 +21,7 @@ def test_terms_sum_to_the_batched_ratio_and_have_its_gradient(maps, compiled):
     target = ModelTarget(model, rng)
     target.plan(1e9 * compiled, 0, gradient=True)
     assert (target.gradient_address() is not None) == compiled
-    transport = Transport(target, MapMixture.of(maps, stats.geom.pmf(range(1, len(maps) + 1), 0.6)))
+    transport = Transport(target, Mixture.of(maps, stats.geom.pmf(range(1, len(maps) + 1), 0.6)))
 
     def rows(u):
         table = np.empty((len(maps), 3))

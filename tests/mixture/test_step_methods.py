@@ -67,7 +67,8 @@ def test_independence_under_pm_sample_in_two_processes():
     trace = pm.sample(2000, step=step, model=model, **SAMPLE | {"cores": 2}, **NUMBA)
     result, exact = mbf.from_trace(trace, model), TRUTH["schools"]
     for name in ("pooled", "hierarchical"):
-        assert_log_bf(result, name, "none", exact[name] - exact["none"], mcse_below=0.015)
+        log_bf = exact[name] - exact["none"]
+        assert_log_bf(result, name, "none", log_bf, mcse_below=0.015, rounding=1e-7)
     assert trace["sample_stats"]["accepted"].mean() > 0.5
 
 

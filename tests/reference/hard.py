@@ -46,7 +46,7 @@ def penicillin():
         mean = pm.Normal("mean", 0, 5)
         for name, code in codes.items():
             sd = pm.HalfNormal(f"{name}_sd", 2)
-            mean += pm.Normal(name, 0, sd, shape=code.max() + 1)[code]
+            mean += pm.Normal(name, 0, sd, shape=len(set(code)))[code]
         pm.Normal("y", mean, pm.HalfNormal("sd", 2), observed=y)
 
     cells = np.empty((6, 24))

@@ -5,8 +5,9 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
-from pymc_mixbf._backend import BatchFunction, initial_point, reuse
+from pymc_mixbf._backend import BatchFunction, initial_point, reference, reuse
 from pymc_mixbf._backend.graphs import gradients, log_density_terms, no_compiler
+from pymc_mixbf._backend.layout import Layout
 from pymc_mixbf._backend.stability import stabilise
 
 
@@ -101,8 +102,7 @@ def value_and_gradient(model, terms):
 
 
 def with_reuse(model):
-    with reuse.reusing_graphs():
-        return value_and_gradient(model, log_density_terms(model))
+    return value_and_gradient(model, log_density_terms(model))
 
 
 @pytest.fixture(autouse=True)
@@ -112,19 +112,21 @@ def templates(monkeypatch):
 
 
 @pytest.mark.parametrize("declare", REUSABLE + OTHERS)
-def test_a_later_data_set_gets_what_pymc_gives_it_alone(declare, templates):
+def test_a_later_data_set_gets_what_pymc_gives_it_alone(declare, templates, monkeypatch):
     first = with_reuse(built(declare, 0))
     kept = list(templates)
     model = built(declare, 1)
     second = with_reuse(model)
+    kept_later = dict(templates)
     with no_compiler():
+        monkeypatch.setattr(reuse, "_kept", lambda *_: ([], None))
         expected = value_and_gradient(model, model.logp(sum=False))
     assert second == pytest.approx(expected, rel=1e-12)
     assert np.isfinite(second).all()
     assert abs(first[0] - second[0]) > 0.01
     if declare in REUSABLE:
-        assert list(templates) == kept
-        assert [template is not None for template in templates.values()] == [True] * 3
+        assert list(kept_later) == kept
+        assert [template is not None for template in kept_later.values()] == [True] * 3
 
 
 def test_the_result_does_not_depend_on_what_came_before(templates):
@@ -138,15 +140,25 @@ def test_a_derivation_that_needs_the_numbers_is_given_them():
     def largest(graphs):
         return [pt.constant(graphs[0].data.max())]
 
-    with reuse.reusing_graphs():
-        for values in [1.0, 2.0], [4.0, 3.0]:
-            [result] = reuse.derived(largest, [pt.constant(np.array(values))], "largest")
-            assert result.data == max(values)
+    for values in [1.0, 2.0], [4.0, 3.0]:
+        [result] = reuse.derived(largest, [pt.constant(np.array(values))], "largest")
+        assert result.data == max(values)
+
+
+def test_pymcs_own_density_is_built_once_and_gets_each_data_set(monkeypatch):
+    made = []
+    build = reference.PointFunction
+    monkeypatch.setattr(reference, "PointFunction", lambda *a: made.append(a) or build(*a))
+    for seed in range(3):
+        model = built(regression, seed)
+        layout, terms = Layout.of(model), log_density_terms(model)
+        value = reference.Reference(terms, layout, 1.0, rewritten=False)(layout.start[None] + 0.3)
+        assert value[0].item() == pytest.approx(with_reuse(model)[0], rel=1e-6)
+    assert len(made) == 1
 
 
 def test_the_number_of_templates_is_bounded(templates, monkeypatch):
     monkeypatch.setattr(reuse, "_MOST_TEMPLATES", 2)
-    with reuse.reusing_graphs():
-        for scale in range(5):
-            reuse.derived(list, [pt.dscalar() * scale], "same")
+    for scale in range(5):
+        reuse.derived(list, [pt.dscalar() * scale], "same")
     assert len(templates) == 2

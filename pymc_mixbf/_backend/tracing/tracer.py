@@ -31,7 +31,7 @@ from pymc_mixbf._backend.tracing.rules import batched_kernel
 from pymc_mixbf._backend.tracing.scan import BatchedScan
 from pymc_mixbf._backend.tracing.traced import Step, Traced, VariableShape
 from pymc_mixbf._backend.tracing.unrolled_scan import quickest
-from pymc_mixbf._cores.locks import PERFORM_LOCK
+from pymc_mixbf._locks import PERFORM_LOCK
 from pymc_mixbf._workers import checkpoint
 
 _IDENTITIES = {"SpecifyShape", "ScalarFromTensor", "TensorFromScalar", "ViewOp", "DeepCopyOp"}

@@ -1,4 +1,8 @@
-"""Integrals of densities in several dimensions, by adaptive importance sampling."""
+"""Integrals of prior densities in several dimensions, by importance sampling from t densities.
+
+The engine's mixtures would not serve: their tails are too light for a Cauchy prior, and compressing
+the coordinates bends a wide correlated one.
+"""
 
 from collections.abc import Callable
 

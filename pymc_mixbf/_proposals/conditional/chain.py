@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
+from pymc_mixbf._backend.density import finite_or_impossible
 from pymc_mixbf._compat import cached_property
 from pymc_mixbf._proposals.conditional.integrators import Integrator
-from pymc_mixbf._proposals.explore import banded
-from pymc_mixbf._proposals.explore.newton import Normals
+from pymc_mixbf._proposals.sources import banded
+from pymc_mixbf._proposals.sources.newton import Normals
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._targets.blocks import Blocks
 from pymc_mixbf._targets.elimination import Elimination, Table
@@ -71,9 +72,8 @@ class ForwardGrid(Integrator):
 
     def estimate_at(self, normals: Normals, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         location, scale = self._location_and_scale(normals)
-        return self._summed(
-            normals, expit((x[:, None, self.solver.structure.tail] - location) / scale), rng
-        )[1]
+        shift = expit((x[:, None, self.solver.structure.tail] - location) / scale)
+        return self.links.ending_at(self.solver.target, x, *self._summed(normals, shift, rng))
 
     def _summed(
         self, normals: Normals, shift: FloatArray, rng: np.random.Generator
@@ -93,6 +93,11 @@ class ForwardGrid(Integrator):
             tables[..., :-1:2] += log_width[i, :, None, ::2]
             tables[..., 1:-1:2] += log_width[i, :, 1::2]
             log_sum, entries = self._elimination.forward(tables.reshape(1, -1))
-            log_estimate[i] = log_sum[0] + tables[..., -1].max()
-            point[tail] = values[i, self._elimination.draw(entries, rng)[0], np.arange(len(tail))]
-        return points, log_estimate
+            chosen, position = self._elimination.draw(entries, rng)[0], np.arange(len(tail))
+            point[tail] = values[i, chosen, position]
+            before = np.roll(chosen, 1)
+            even, odd = np.where(position % 2, [before, chosen], [chosen, before])
+            assumed = tables[even, odd, position] - log_width[i, chosen, position]
+            log_estimate[i] = log_sum[0] - assumed.sum()
+        # By its true density over what the links make of it, in case they leave anything out.
+        return points, finite_or_impossible(log_estimate + self.solver.target.logp(points))

@@ -14,7 +14,7 @@ from pymc_mixbf._proposals.conditional.outer import (
     outer_variance,
 )
 from pymc_mixbf._proposals.conditional.proposal import in_chunks
-from pymc_mixbf._proposals.explore.newton import Normals, Solver
+from pymc_mixbf._proposals.sources.newton import Normals, Solver
 from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf._targets.blocks import Blocks
 from pymc_mixbf._targets.target import Target
@@ -54,6 +54,10 @@ class Approximated:
     def inputs(self) -> int:
         return self.integrator.inputs
 
+    @property
+    def is_rounded(self) -> bool:
+        return self.laplace.is_nearly_rounded
+
     def cost(self, estimates: int) -> float:
         return self.laplace.cost + estimates * self.integrator.cost
 
@@ -74,7 +78,7 @@ class Approximated:
     def estimate_at(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         return self.integrator.estimate_at(self.laplace.at(x[:, self.outer]), x, rng)
 
-    def settled(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
+    def mixed(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         mover = Annealed(self.laplace.solver, _SETTLING_MOVES)
         return mover.moved(self.laplace.at(x[:, self.outer]), x, rng)
 

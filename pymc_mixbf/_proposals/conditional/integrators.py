@@ -8,11 +8,12 @@ from scipy.special import expit
 
 from pymc_mixbf._backend.density import finite_or_impossible
 from pymc_mixbf._compat import cached_property
-from pymc_mixbf._proposals.explore.newton import Normals, Solver
-from pymc_mixbf._records import FloatArray
+from pymc_mixbf._proposals.sources.newton import Normals, Solver
+from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf._stats.points import lattice, log_normal
 from pymc_mixbf._stats.ratios import log_mean, normalised
 from pymc_mixbf._targets.blocks import Blocks
+from pymc_mixbf._targets.target import Target
 
 _COORDINATE_SECONDS = 2e-8  # of drawing and placing one coordinate
 _TURNS, _ANGLE = 2, 0.7  # a move goes about a quarter of the way round a standard normal
@@ -98,7 +99,7 @@ class Blockwise(Integrator):
             5e-9 * self.blocks.totals.shape[0]
             + 2 * _COORDINATE_SECONDS * self.solver.target.dimension
         )
-        return self.nodes * (self.solver.target.cost + self._point_cost + summing)
+        return (self.nodes + 1) * (self.solver.target.cost + self._point_cost + summing)
 
     @cached_property
     def _rule(self) -> tuple[FloatArray, FloatArray]:
@@ -116,7 +117,8 @@ class Blockwise(Integrator):
 
     def estimate_at(self, normals: Normals, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         u, v = np.split(self.solver.standardise(normals, x[:, None]), [self.inputs], axis=2)
-        return self._integrated(normals, u, expit(v / self._rule[1]), rng)[1][:, 0]
+        found = self._integrated(normals, u, expit(v / self._rule[1]), rng)
+        return self.blocks.ending_at(self.solver.target, x, *found)
 
     def _integrated(
         self, normals: Normals, u: FloatArray, shift: FloatArray, rng: np.random.Generator
@@ -133,26 +135,35 @@ class Blockwise(Integrator):
         if structure.positions.any():
             log_density = np.add.reduceat(log_density, np.flatnonzero(structure.positions == 0), 3)
         by_block = self.blocks.logp(self.solver.target, x)
-        chosen, log_sum = sum_blocks(by_block, log_density, rng)
-        points = x[:, :, 0].copy()
-        tails = np.take_along_axis(x[..., structure.tail], chosen[:, :, None, structure.blocks], 2)
-        points[..., structure.tail] = tails[:, :, 0]
+        block_of = np.full(x.shape[-1], -1)
+        block_of[structure.tail] = structure.blocks
+        points, log_sum = sum_blocks(self.solver.target, x, block_of, by_block, log_density, rng)
         return points, log_sum + np.log(scale).sum() - log_normal(u) + normals.log_det[:, None]
 
 
 def sum_blocks(
-    by_block: FloatArray, log_density: FloatArray, rng: np.random.Generator
-) -> tuple[np.ndarray, FloatArray]:
-    """A node drawn for each block, and the log of the product of the blocks' mean ratios.
+    target: Target,
+    x: FloatArray,
+    block_of: IntArray,
+    by_block: FloatArray,
+    log_density: FloatArray,
+    rng: np.random.Generator,
+) -> tuple[FloatArray, FloatArray]:
+    """A point with a node drawn for each block, and the log product of the blocks' mean ratios.
 
-    `log_density` is of the nodes, by (..., node, block), and `by_block` is from `Blocks.logp`.
+    `x` and `log_density` are of the nodes, by (..., node, coordinate or block), and `by_block` is
+    from `Blocks.logp`. The point is weighed by its true density over what the blocks make of it,
+    so the estimate is unbiased even if they are not independent after all.
     """
-    log_ratio, rest = finite_or_impossible(by_block[..., :-1] - log_density), by_block[..., -1]
+    by_block = by_block[..., :-1]
+    log_ratio = finite_or_impossible(by_block - log_density)
     means = log_mean(log_ratio, axis=-2)
     edges = np.cumsum(normalised(log_ratio, axis=-2), axis=-2)[..., :-1, :]
-    return (edges < rng.random(means.shape)[..., None, :]).sum(axis=-2), means.sum(
-        axis=-1
-    ) + rest.max(axis=-1)
+    chosen = (edges < rng.random(means.shape)[..., None, :]).sum(axis=-2, keepdims=True)
+    points = np.take_along_axis(x, chosen[..., block_of], axis=-2)[..., 0, :]
+    logp = target.logp(points.reshape(-1, x.shape[-1])).reshape(points.shape[:-1])
+    assumed = np.take_along_axis(by_block, chosen, axis=-2).sum(axis=(-2, -1))
+    return points, finite_or_impossible(means.sum(axis=-1) + logp - assumed)
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from typing import Self
 import numpy as np
 from scipy.linalg import hadamard
 
-from pymc_mixbf._proposals.explore import banded
-from pymc_mixbf._proposals.explore.newton import Normals, Solver
-from pymc_mixbf._proposals.explore.probing import Probing
+from pymc_mixbf._proposals.conditional.probing import Probing
+from pymc_mixbf._proposals.sources import banded
+from pymc_mixbf._proposals.sources.newton import Normals, Solver
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 from pymc_mixbf._stats.points import power_of_two
 
@@ -48,7 +48,7 @@ class Laplace:
     ) -> Self | None:
         """Starting from the points `x`, if most of their modes can be found."""
         x = x[: max(2, _ANCHOR_ELEMENTS // solver.elements)]
-        anchors, _, converged = solver.climb(x, scale, 2 * _MOST_PASSES, _TOLERANCE)
+        anchors, _, converged = solver.optimise(x, scale, 2 * _MOST_PASSES, _TOLERANCE)
         return cls(solver, outer, anchors[converged]) if converged.mean() >= 0.5 else None
 
     def reanchored(self, s: FloatArray, rng: np.random.Generator) -> Self:
@@ -113,7 +113,8 @@ class Laplace:
         return 2 * (self.solver.gradients_per_pass >= _COSTLY_HESSIAN and not self.is_exact)
 
     def at(self, s: FloatArray) -> Normals:
-        normals = self._solved(s)
+        # With no outer coordinate there is one approximation, and the anchors are at it.
+        normals = self._solved(s) if len(self.outer) else self.anchors[np.zeros(len(s), int)]
         if self.recentred:
             self._recentre(normals)
         return normals
@@ -169,7 +170,7 @@ class Laplace:
         """Move from the mode towards the mean, by a step along the mean gradient around it.
 
         With many skewed groups, their common intercept has its mean far from the joint mode. Along
-        a series or over a map, the gap between them is most of the variance of a ratio.
+        a series or over areas, the gap between them is most of the variance of a ratio.
         """
         solver, structure, signs = self.solver, self.solver.structure, self._sigma_points[None]
         offsets, small = banded.solve(normals.band, signs, transposed=True), self._in_small_block

@@ -1,26 +1,13 @@
-"""Share the work between outer and inner coordinates, and fit maps to the outer ones."""
+"""Share the work between outer and inner coordinates."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from pymc_mixbf._proposals.conditional.proposal import (
-    Inner,
-    log_marginal,
-    plan_estimates,
-)
-from pymc_mixbf._proposals.explore.hamiltonian import States
-from pymc_mixbf._proposals.explore.scales import conditional_scale
-from pymc_mixbf._proposals.maps.affine import Shape, fit_affine
-from pymc_mixbf._proposals.maps.by_values import ValueFit, fit_by_values, with_wide_rounds
-from pymc_mixbf._proposals.maps.mixture import MapMixture
-from pymc_mixbf._records import AIMED_ERROR, IntArray
-from pymc_mixbf._stats.points import power_of_two
+from pymc_mixbf._proposals.conditional.proposal import Inner
 
 _MOST_ESTIMATES = 128  # at one outer point
 _MOST_ELEMENTS = 2_000_000  # held for one outer point
-_ROUND_SECONDS = 0.1  # nominal, of fitting the outer maps
 
 
 @dataclass(frozen=True)
@@ -49,26 +36,5 @@ class Design:
 
 
 def outer_variance(count: int) -> float:
-    """That of the ratios of affine maps at Sobol points, as seen on the benchmark's hierarchies."""
+    """That of the ratios of a mixture at Sobol points, as seen on the benchmark's hierarchies."""
     return 0.001 + 0.004 * count**2
-
-
-def first_outer_maps(outer: IntArray, draws: States) -> MapMixture:
-    s = draws.x[:, outer]
-    guess = Shape.diagonal(np.maximum(s.std(axis=0), conditional_scale(draws)[outer]))
-    start = fit_affine(s, np.full(len(s), 1 / len(s)), None, guess)
-    return MapMixture.of([start.widened(1 + 0.4 / np.sqrt(len(outer)))])
-
-
-def least_round(count: int) -> int:
-    """The fewest points in a round of fitting so many outer coordinates."""
-    return 16 + 14 * count
-
-
-def fit_outer(design: Design, start: MapMixture, rng: np.random.Generator) -> ValueFit:
-    inner, k = design.inner, len(design.inner.outer)
-    count = min(design.estimates, power_of_two(16 * design.variance, 1 + bool(inner.inputs), 32))
-    size = power_of_two(_ROUND_SECONDS / inner.cost(count), least_round(k), max(1024, 64 * k))
-    plan_estimates(inner, 4 * size + design.loss / inner.cost(count) / AIMED_ERROR**2, count)
-    fit = fit_by_values(partial(log_marginal, inner, count, rng), start, size, rng)
-    return with_wide_rounds(fit, design.variance / count, rng)

@@ -1,4 +1,4 @@
-"""Outer points from affine maps, with an estimate at each of the integral over the rest."""
+"""Outer points from a mixture, with an estimate at each of the integral over the rest."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from pymc_mixbf._backend.density import finite_or_impossible
-from pymc_mixbf._proposals.maps.mixture import MapMixture
+from pymc_mixbf._mixtures.density import Mixture
 from pymc_mixbf._proposals.proposal import Generators, Proposal
 from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf._stats.points import normal_points
@@ -36,6 +36,10 @@ class Inner(Protocol):
     def inputs(self) -> int:
         """How many standard normal numbers an estimate starts from."""
 
+    @property
+    def is_rounded(self) -> bool:
+        """See `Proposal.is_rounded`."""
+
     def cost(self, estimates: int) -> float:
         """Nominal seconds for so many estimates at one outer point."""
 
@@ -53,8 +57,8 @@ class Inner(Protocol):
     def estimate_at(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         """The log estimate, given that it ends at `x`."""
 
-    def settled(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
-        """See `Proposal.settled`."""
+    def mixed(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """See `Proposal.mixed`."""
 
 
 def most_rows(inner: Inner, estimates: int) -> int:
@@ -104,7 +108,7 @@ def log_marginal(inner: Inner, count: int, rng: np.random.Generator, s: FloatArr
 @dataclass(frozen=True)
 class ConditionalProposal(Proposal):
     target: Target
-    outer: MapMixture | None  # None if there is no outer coordinate
+    outer: Mixture | None  # None if there is no outer coordinate
     inner: Inner
     estimates: int  # at each outer point
 
@@ -123,6 +127,10 @@ class ConditionalProposal(Proposal):
         count = len(self.inner.outer)
         return f"conditional on {count} coordinate{'s' * (count != 1)}{self.inner.remark}"
 
+    @property
+    def is_rounded(self) -> bool:  # type: ignore[override]
+        return self.inner.is_rounded
+
     def plan(self, points: float) -> None:
         plan_estimates(self.inner, points / self.estimates, self.estimates)
 
@@ -139,8 +147,8 @@ class ConditionalProposal(Proposal):
         log_ratio = finite_or_impossible(log_estimate - log_density[:, None])
         return x.reshape(-1, x.shape[2]), log_ratio.ravel()
 
-    def settled(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
-        return self.inner.settled(x, rng)
+    def mixed(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
+        return self.inner.mixed(x, rng)
 
     def log_ratio_at(self, x: FloatArray, rng: np.random.Generator) -> FloatArray:
         if not len(x):

@@ -1,1 +1,0 @@
-"""Ways to find where a posterior lies: climbs to its modes, and short Markov chains."""

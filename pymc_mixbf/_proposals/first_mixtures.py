@@ -1,0 +1,50 @@
+"""The first rounds of a pool: one from each source of points that the target allows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymc_mixbf._mixtures.clusters import clustered
+from pymc_mixbf._mixtures.component import fit_component
+from pymc_mixbf._mixtures.density import FEW_DIMENSIONS, Mixture
+from pymc_mixbf._mixtures.pool import Pool
+from pymc_mixbf._mixtures.refit import loss
+from pymc_mixbf._mixtures.rounds import round_size
+from pymc_mixbf._proposals.family import Family, MixtureFamily
+from pymc_mixbf._proposals.sources.derivative_free import modes_by_values
+from pymc_mixbf._proposals.sources.exploration import Exploration
+
+_MOST_CLUSTERS = 32  # of the particles; more cost more than they gain
+
+
+def first_pool(
+    family: Family, sources: Exploration, rng: np.random.Generator
+) -> tuple[Pool, Mixture]:
+    """With the mixture that serves all its points best."""
+    pool = Pool(family)
+    if sources.is_derivative_free and (found := modes_by_values(sources, pool, rng)):
+        return found
+    mixtures = list(_mixtures(family, sources))
+    for mixture, size in [(m, round_size(pool, m)) for m in mixtures]:
+        pool.add(mixture.with_tails(2), size, rng)
+    return pool, min(mixtures, key=lambda mixture: loss(mixture, pool))
+
+
+def _mixtures(family: Family, sources: Exploration) -> Iterator[Mixture]:
+    start, outer = sources.start, family.outer
+    if start is not None and start.mixture is not None and np.array_equal(start.outer, outer):
+        yield start.mixture
+    if not isinstance(family, MixtureFamily):
+        yield sources.outer_mixture(outer)
+        return
+    if (at_modes := sources.all_modes()) is not None:
+        yield at_modes
+    if sources.is_nearly_normal:
+        return
+    draws, guess = sources.chains.flat, sources.chains.kernel.factor
+    for scores in (draws.gradient, None):
+        weight = np.full(len(draws.x), 1 / len(draws.x))
+        yield Mixture.of([fit_component(draws.x, weight, scores, guess)])
+    if family.dimension <= FEW_DIMENSIONS and sources.smc is not None:
+        x = sources.smc.x
+        yield clustered(x, np.full(len(x), 1 / len(x)), _MOST_CLUSTERS)

@@ -1,1 +1,0 @@
-"""Densities that are maps of a standard normal, and how they are fitted to weighted points."""
