@@ -13,6 +13,7 @@ from pymc_mixbf._proposals.conditional import designs
 from pymc_mixbf._proposals.sources.exploration import Exploration
 from pymc_mixbf._proposals.sources.modes import ModeSearch
 from pymc_mixbf._stats import points
+from pymc_mixbf._targets.pivoted import Pivoted
 
 # What to replace, as (owner, attribute, stand-in).
 MECHANISMS = {
@@ -24,6 +25,7 @@ MECHANISMS = {
     "defence": (Mixture, "defended", lambda self: self),
     "redraws": (ModeSearch, "_is_rugged", False),
     "relabelling": (adaptation, "symmetries", lambda *_: None),
+    "pivots": (Pivoted, "if_needed", lambda *_: None),
     "laplace": (adapt, "laplace_family", lambda *_: None),
     "blocks": (adapt, "by_block_family", lambda *_: None),
     "chain_grid": (designs, "_links", lambda *_: None),

@@ -25,6 +25,7 @@ from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._targets.compressed import Compressed
 from pymc_mixbf._targets.faults import check_indices, density_warnings
 from pymc_mixbf._targets.model import ModelTarget
+from pymc_mixbf._targets.pivoted import Pivoted
 from pymc_mixbf._targets.relabelled import Relabelled, symmetries
 from pymc_mixbf._targets.relaxed import Relaxed
 from pymc_mixbf._targets.summed import Summed
@@ -163,7 +164,7 @@ class Adaptation:
 
     def _explored(self, target: Target, initial: FloatArray, prior: FloatArray) -> Exploration:
         """Of the target in its final form: with one labelling of any components that are alike, and
-        with any power-law tails shortened, since no proposal here would cover them."""
+        with the tails that no proposal would cover either shortened or laid along a coordinate."""
 
         def explored(target: Target, initial: FloatArray, prior: FloatArray) -> Exploration:
             start = self._start
@@ -182,6 +183,9 @@ class Adaptation:
             if (relabelled := Relabelled.around(target, matrices, centre, spread)) is not None:
                 target, initial, prior = relabelled, centre, relabelled.sorted(prior[:4096])
                 sources = explored(target, initial, prior)
+        if (pivoted := Pivoted.if_needed(target, sources.rough_draws)) is not None:
+            target, initial, prior = pivoted, pivoted.swapped(initial), pivoted.swapped(prior)
+            sources = explored(target, initial, prior)
         if (compressed := Compressed.if_needed(target, sources.rough_draws)) is not None:
             sources = explored(compressed, compressed.compress(initial), compressed.compress(prior))
         return sources

@@ -59,6 +59,37 @@ def test_the_thin_end_of_a_ridge_is_within_reach(seed):
     assert np.mean(adaptation.component.trial.log_weight_at(x, rng) > 9) < 0.001
 
 
+def test_the_tail_of_a_rare_last_category_is_within_reach():
+    """What no run would propose must be well under the error, which is about 0.02."""
+    models, data, _ = problem("rare_categories")
+    (candidate,) = declare({"table": models["rare_categories"]}, data)
+    rng = np.random.default_rng(0)
+    adaptation = Adaptation("table", candidate.model, rng)
+    adaptation.advance()
+    logs = np.log(
+        rng.gamma(
+            candidate.model.rvs_to_values[candidate.model["counts"]].eval() + 0.5, size=(20_000, 40)
+        )
+    )
+    x = adaptation.component.target.locate((logs - logs.mean(axis=1, keepdims=True))[:, :-1], rng)
+    assert np.mean(adaptation.component.trial.log_weight_at(x, rng) > 7) < 0.003
+
+
+@pytest.mark.parametrize("sampler", ["independence", "nuts"])
+def test_a_simplex_keeps_its_evidence_and_its_categories(sampler):
+    counts = np.array([[0, 9, 2, 1, 0, 3, 0], [4, 0, 1, 1, 12, 0, 0]])
+
+    def model(_):
+        p = pm.Dirichlet("p", np.ones(counts.shape))
+        pm.Multinomial("counts", counts.sum(axis=1), p, observed=counts)
+
+    exact = stats.dirichlet_multinomial.logpmf(counts, np.ones(7), counts.sum(axis=1)).sum()
+    result = mbf.compare({"table": model}, sampler=sampler, **QUIET)
+    assert_right(result, result.log_marginal["table"] - exact)
+    mean = result.posterior("table")["posterior"]["p"].mean(["chain", "draw"])
+    np.testing.assert_allclose(mean, (counts + 1) / (counts + 1).sum(axis=1)[:, None], atol=0.02)
+
+
 def test_particles_serve_where_no_mode_is_found(monkeypatch):
     monkeypatch.setattr(ModeSearch, "run", lambda *_: None)
     assert_right(*estimate("ring_2"))
@@ -69,6 +100,7 @@ def test_particles_serve_where_no_mode_is_found(monkeypatch):
     [
         ("two_periods", 1),
         ("many_means", 1),
+        ("rare_categories", 1),
         *((name, seed) for name in ("raised_ball", "boxed_funnel") for seed in range(4)),
     ],
 )

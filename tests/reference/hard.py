@@ -76,6 +76,17 @@ def many_means(size=2000):
     return model, stats.norm.logpdf(y, 0, np.sqrt(2)).sum()
 
 
+def rare_categories(size=40):
+    """Mostly empty cells, and the last among them: its long tail is along no coordinate."""
+    rng = np.random.default_rng(4)
+    counts = np.append(rng.multinomial(60, rng.dirichlet(np.full(size - 1, 0.3))), 0)
+
+    def model(_):
+        pm.Multinomial("counts", 60, pm.Dirichlet("p", np.full(size, 0.5)), observed=counts)
+
+    return model, stats.dirichlet_multinomial.logpmf(counts, np.full(size, 0.5), 60)
+
+
 def copula_that_rounds():
     """Clayton's copula as textbooks write it, which is mere noise below theta = 1e-16."""
     z = np.random.default_rng(24).multivariate_normal([0, 0], [[1, 0.25], [0.25, 1]], 60)
@@ -121,5 +132,13 @@ def two_periods():
 
 HARD = {
     f.__name__: f
-    for f in (boxed_funnel, raised_ball, penicillin, many_means, copula_that_rounds, two_periods)
+    for f in (
+        boxed_funnel,
+        raised_ball,
+        penicillin,
+        many_means,
+        rare_categories,
+        copula_that_rounds,
+        two_periods,
+    )
 }
