@@ -91,7 +91,7 @@ def test_a_simplex_keeps_its_evidence_and_its_categories(sampler):
 
 
 def test_particles_serve_where_no_mode_is_found(monkeypatch):
-    monkeypatch.setattr(ModeSearch, "run", lambda *_: None)
+    monkeypatch.setattr(ModeSearch, "run", lambda *_, **__: None)
     assert_right(*estimate("ring_2"))
 
 
@@ -101,6 +101,7 @@ def test_particles_serve_where_no_mode_is_found(monkeypatch):
         ("two_periods", 1),
         ("many_means", 1),
         ("rare_categories", 1),
+        *(("heavy_modes", seed) for seed in range(3)),
         *((name, seed) for name in ("raised_ball", "boxed_funnel") for seed in range(4)),
     ],
 )

@@ -87,6 +87,26 @@ def rare_categories(size=40):
     return model, stats.dirichlet_multinomial.logpmf(counts, np.full(size, 0.5), 60)
 
 
+def heavy_modes(size=5, nu=3):
+    """Student peaks of unequal widths. The broad ones' tails leave the narrowest a small basin."""
+    widths, weights = np.array([0.05, 0.2, 1]), np.array([0.4, 0.3, 0.3])
+    centres = np.random.default_rng(2).normal(0, 4, (3, size))
+    constant = special.gammaln((nu + size) / 2) - special.gammaln(nu / 2)
+    heights = np.log(weights) + constant - size / 2 * np.log(nu * np.pi * widths**2)
+
+    def model(_):
+        squares = ((pm.Normal("x", 0, 10, shape=size) - centres) ** 2).sum(axis=1) / widths**2
+        pm.Potential("peaks", pt.logsumexp(heights - (nu + size) / 2 * pt.log1p(squares / nu)))
+
+    def density(log_precision):  # a Student density is a normal one with a random precision
+        sd = np.sqrt(100 + widths**2 * np.exp(-log_precision[..., None]))
+        peaks = stats.norm.logpdf(centres, 0, sd[..., None]).sum(axis=-1)
+        mixing = stats.gamma.logpdf(np.exp(log_precision), nu / 2, scale=2 / nu) + log_precision
+        return mixing + special.logsumexp(peaks, axis=-1, b=weights)
+
+    return model, integrate(density, (-20, 5, 2001))
+
+
 def copula_that_rounds():
     """Clayton's copula as textbooks write it, which is mere noise below theta = 1e-16."""
     z = np.random.default_rng(24).multivariate_normal([0, 0], [[1, 0.25], [0.25, 1]], 60)
@@ -138,6 +158,7 @@ HARD = {
         penicillin,
         many_means,
         rare_categories,
+        heavy_modes,
         copula_that_rounds,
         two_periods,
     )

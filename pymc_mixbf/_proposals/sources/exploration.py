@@ -200,6 +200,9 @@ class Exploration:
         """A normal at each, after as long a search as it takes."""
         if self._search is None:
             return None
+        # Beside a heavy tail, or among several modes, a narrow one may draw 1 start in 1,000.
+        if self.modes and (self.has_several_modes or not self.is_nearly_normal):
+            self._search.run(_FIRST_SEARCH, until_settled=False)
         if not self._search.is_settled:
             self._search.run(_LONG_SEARCH)
         return self._search.mixture() if self.modes else None

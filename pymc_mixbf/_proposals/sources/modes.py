@@ -116,11 +116,13 @@ class ModeSearch:
         mass = normalised(np.array([mode.log_mass for mode in kept]))
         return Mixture.of([mode.normal for mode in kept], mass)
 
-    def run(self, seconds: float) -> None:
-        """Double the starts until the search is settled, or `seconds` (nominal) are spent."""
+    def run(self, seconds: float, until_settled: bool = True) -> None:
+        """Double the starts until `seconds` (nominal) are spent in all, or it is settled."""
         most = max(self.first_starts, int(seconds / self._solver.optimisation_cost))
         most = min(len(self._starts), _MOST_STARTS, most)
-        while self._used < most and not (self._used and (self.is_settled or self.is_ridge)):
+        while self._used < most and not self.is_ridge:
+            if until_settled and self._used and self.is_settled:
+                break
             end = min(most, max(self.first_starts, 2 * self._used))
             self._optimise(self._starts[self._used : end])
             self._used = end
