@@ -93,8 +93,8 @@ def compare(
         `steps.Allocation`.
     fits
         Traces that you already have, by name, for some or all of the models: from `pm.sample`,
-        nutpie, NumPyro or Bambi's `fit`. The first half of each chain stands in for the pilot
-        chains and starts the search for modes, and the second half checks the estimate.
+        nutpie, NumPyro or Bambi's `fit`. The first half of each chain starts the pilot chains
+        and the search for modes, and the second half checks the estimate.
 
     Raises
     ------

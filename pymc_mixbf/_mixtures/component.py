@@ -76,7 +76,7 @@ def usual_tail(dimension: int) -> float:
 
 @dataclass(frozen=True)
 class MixtureComponent:
-    """``x = centre + factor(warp(u exp(tail (|u|^2 - d) / 2)))``.
+    """``x = centre + factor(warp(u exp(tail (|u|^2 - d - 1) / 2)))``.
 
     The radial factor gives the tails of a t distribution with ``1 / tail`` degrees of freedom,
     while keeping `x` a smooth function of `u` alone.

@@ -22,6 +22,10 @@ class Precision:
         affordable = np.sqrt(variance * cost / FINE_SECONDS)
         return self.wanted or float(np.clip(affordable, FINE_ERROR, AIMED_ERROR))
 
+    def tolerance(self, variance: float, cost: float) -> float:
+        """The error against which missed mass is judged. A run may well beat a loose target."""
+        return min(self.error(variance, cost), Precision().error(variance, cost))
+
     def seconds(self, variance: float, cost: float) -> float:
         """Nominal, that the run will take."""
         error = self.error(variance, cost)

@@ -1,6 +1,6 @@
 """The adaptive loop, from a target to a proposal that covers it. See `docs/method.md`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,6 +30,7 @@ _HEAVIEST = 4  # points of the pool, from which to look for modes that were miss
 
 @dataclass(frozen=True)
 class Adapted:
+    attempt: int  # the same for a proposal and its repairs
     family: str
     coverage: Coverage  # whose sample is of the proposal
     start: Start | None = None  # for a related target
@@ -41,9 +42,9 @@ class Adapted:
 
 
 def adapt(sources: Exploration, precision: Precision) -> Iterator[Adapted]:
-    """Each proposal as it is checked. The first without a fault is the last."""
-    for family in families(sources):
-        for adapted in _adapted(family, sources, precision):
+    """Each proposal as it is checked, until a family ends with one that has no fault."""
+    for attempt, family in enumerate(families(sources)):
+        for adapted in _adapted(attempt, family, sources, precision):
             yield adapted
         if adapted.fault in (None, Fault.ROUNDING):
             return
@@ -53,7 +54,8 @@ def adapt(sources: Exploration, precision: Precision) -> Iterator[Adapted]:
         rng = sources.stream("tempering")
         proposal, diverges = tempered(sources, rng)
         coverage = check(proposal, sources, precision, rng)
-        yield Adapted("tempered", replace(coverage, fault=Fault.FUNNEL) if diverges else coverage)
+        coverage = replace(coverage, fault=Fault.FUNNEL) if diverges else coverage
+        yield Adapted(-1, "tempered", coverage)
 
 
 def families(sources: Exploration) -> Iterator[Family]:
@@ -69,20 +71,29 @@ def families(sources: Exploration) -> Iterator[Family]:
 
 
 def _conditional_families(sources: Exploration) -> Iterator[Family]:
-    builders = [laplace_family, by_block_family]
+    builders: list[Callable[..., Family | None]] = [laplace_family, by_block_family]
     for build in (
         builders[::-1] if has_local_scales(sources) or sources.has_several_modes else builders
     ):
         stage("Fitting (conditional)")
         if (family := build(sources, sources.stream("families"))) is not None:
             yield family
+    # Laplace's approximation sees one mode, so a coordinate with several must be an outer one.
+    if len(disputed := sources.disputed) and (
+        family := laplace_family(sources, sources.stream("families"), disputed)
+    ):
+        yield family
 
 
-def _adapted(family: Family, sources: Exploration, precision: Precision) -> Iterator[Adapted]:
+def _adapted(
+    attempt: int, family: Family, sources: Exploration, precision: Precision
+) -> Iterator[Adapted]:
     stage(f"Fitting ({family.name})")
     rng, checking = sources.stream("rounds"), sources.stream("checks")
     if not family.dimension:
-        yield Adapted(family.name, check(family.proposal(None), sources, precision, checking))
+        yield Adapted(
+            attempt, family.name, check(family.proposal(None), sources, precision, checking)
+        )
         return
     pool, mixture = first_pool(family, sources, rng)
     for repairs in range(_MOST_REPAIRS + 1):
@@ -96,7 +107,7 @@ def _adapted(family: Family, sources: Exploration, precision: Precision) -> Iter
         elif sources.has_many_modes and isinstance(family, MixtureFamily):
             coverage = replace(coverage, fault=Fault.MANY_MODES)
         start = Start(coverage.sample.resampled(256, checking), family.outer, mixture)
-        yield Adapted(family.name, coverage, start, pool.rounds)
+        yield Adapted(attempt, family.name, coverage, start, pool.rounds)
         missed = _missed_by(mixture, coverage.uncovered[:, family.outer], pool, rng)
         if coverage.fault in (Fault.ROUNDING, Fault.MANY_MODES) or not len(missed):
             return
@@ -131,7 +142,7 @@ def _with_arms(mixture: Mixture, pool: Pool, sources: Exploration, precision: Pr
                     round_size(pool, mixture) // 2,
                     rng,
                 )
-        error = precision.error(min(misfit, 1.0), marginal.cost + mixture.cost)
+        error = precision.tolerance(min(misfit, 1.0), marginal.cost + mixture.cost)
         if not pool.uncovered_mass(mixture) > _TOLERATED * error:
             break
         mixture = patched(mixture, pool)

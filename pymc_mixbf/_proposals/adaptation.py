@@ -129,9 +129,9 @@ class Adaptation:
 
     def _adapted(self, sources: Exploration) -> AdaptedModel:
         """Of the last proposal of each family, the one with the least fault is used."""
-        ends: dict[str, Adapted] = {}
+        ends: dict[int, Adapted] = {}
         for adapted in adapt(sources, self._precision):
-            ends[adapted.family] = adapted
+            ends[adapted.attempt] = adapted
             best = min(ends.values(), key=_severity)
             sample, fault = best.coverage.sample, best.fault
             self._start = best.start or self._start
@@ -144,7 +144,11 @@ class Adaptation:
                 _record(list(ends.values()), best, sources),
                 best.start,
             )
-        assert self.component is not None
+        if not ends or self.component is None:
+            raise NoDensity(
+                "its likelihood is a noisy estimate, and its discrete variables have too many "
+                "combinations to sum over. Compare models with some of them fixed."
+            )
         return self.component
 
     def _informed(self, known: Exploration) -> Exploration:
@@ -178,9 +182,9 @@ class Adaptation:
         sources = explored(target, initial, prior)
         if target.density.black_box or not target.has_gradient:
             return sources
-        if (matrices := symmetries(target, sources.starts[1:5])) is not None:
+        if symmetries(target, generic := sources.starts[1:5]) is not None:
             centre, spread = sources.one_peak()
-            if (relabelled := Relabelled.around(target, matrices, centre, spread)) is not None:
+            if relabelled := Relabelled.around(target, generic, centre, spread, self._rng):
                 target, initial, prior = relabelled, centre, relabelled.sorted(prior[:4096])
                 sources = explored(target, initial, prior)
         if (pivoted := Pivoted.if_needed(target, sources.rough_draws)) is not None:
@@ -235,7 +239,7 @@ def _record(ends: list[Adapted], used: Adapted, sources: Exploration) -> str:
         gap = sources.smc.log_mass - used.coverage.sample.log_marginal
         verdict = f"log evidence {gap:+.2f}"
         if gap < -_FAILED_SMC:
-            verdict = f"failed to reach the posterior ({verdict}), so it is no check"
+            verdict = f"failed to reach the posterior ({verdict}), so it does not confirm the fit"
     return "; ".join([*parts, f"SMC from the prior: {verdict}"])
 
 

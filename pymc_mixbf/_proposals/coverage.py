@@ -90,7 +90,7 @@ def check(
     sample = proposal.sample(size, rng.spawn(_REPLICATES))
     if not np.isfinite(sample.log_marginal):
         return Coverage(sample, sources.starts[:1], Fault.CHAINS)
-    error = precision.error(sample.variance, proposal.cost)
+    error = precision.tolerance(sample.variance, proposal.cost)
     found = np.concatenate([_of_chains(sample, sources, rng), _of_modes(sample, sources, rng)])
     fault = (Fault.RIDGE if sources.is_ridge else Fault.CHAINS) if len(found) else None
     for particles in sources.particles:

@@ -8,13 +8,14 @@ from pymc_mixbf._mixtures.clusters import clustered
 from pymc_mixbf._mixtures.component import fit_component
 from pymc_mixbf._mixtures.density import FEW_DIMENSIONS, Mixture
 from pymc_mixbf._mixtures.pool import Pool
-from pymc_mixbf._mixtures.refit import loss
+from pymc_mixbf._mixtures.refit import CURVED, loss
 from pymc_mixbf._mixtures.rounds import round_size
 from pymc_mixbf._proposals.family import Family, MixtureFamily
 from pymc_mixbf._proposals.sources.derivative_free import modes_by_values
 from pymc_mixbf._proposals.sources.exploration import Exploration
 
 _MOST_CLUSTERS = 32  # of the particles; more cost more than they gain
+_CHAIN_CLUSTERS = 4  # a costly model has only so many chains
 
 
 def first_pool(
@@ -24,18 +25,30 @@ def first_pool(
     pool = Pool(family)
     if sources.is_derivative_free and (found := modes_by_values(sources, pool, rng)):
         return found
-    mixtures = list(_mixtures(family, sources))
-    for mixture, size in [(m, round_size(pool, m)) for m in mixtures]:
+    mixtures = list(_mixtures(family, sources))  # the check needs their sources in any case
+    sizes, related = [round_size(pool, m) for m in mixtures], _related(family, sources)
+    if related is not None:
+        pool.add(related, round_size(pool, related), rng)
+        if pool.is_informative and pool.misfit(related) < CURVED:
+            return pool, related
+    for mixture, size in zip(mixtures, sizes, strict=True):
         pool.add(mixture.with_tails(2), size, rng)
-    return pool, min(mixtures, key=lambda mixture: loss(mixture, pool))
+    return pool, min(filter(None, [related, *mixtures]), key=lambda mixture: loss(mixture, pool))
+
+
+def _related(family: Family, sources: Exploration) -> Mixture | None:
+    """That of a related target, if it is of the same coordinates."""
+    start = sources.start
+    return start.mixture if start and np.array_equal(start.outer, family.outer) else None
 
 
 def _mixtures(family: Family, sources: Exploration) -> Iterator[Mixture]:
-    start, outer = sources.start, family.outer
-    if start is not None and start.mixture is not None and np.array_equal(start.outer, outer):
-        yield start.mixture
+    outer = family.outer
     if not isinstance(family, MixtureFamily):
         yield sources.outer_mixture(outer)
+        if len(outer) <= FEW_DIMENSIONS and np.isin(outer, sources.disputed).any():
+            x = sources.chains.flat.x[:, outer]
+            yield clustered(x, np.full(len(x), 1 / len(x)), _CHAIN_CLUSTERS)
         return
     if (at_modes := sources.all_modes()) is not None:
         yield at_modes

@@ -32,7 +32,7 @@ _MOST_DIVERGENT = 0.01
 
 
 class _Between(Derived):
-    """The target to a power, times the base to one minus that."""
+    """The target (`base`, as in any `Derived`) to a power, times `start` to one minus that."""
 
     def __init__(self, target: Target, start: Base, power: float) -> None:
         super().__init__(target)

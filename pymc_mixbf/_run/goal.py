@@ -1,6 +1,7 @@
 """When to stop sampling."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -37,8 +38,8 @@ class Goal:
         """By this largest error of a log Bayes factor."""
         return self.target_mcse is not None and error <= self.target_mcse
 
-    def notes(self, evidence: Evidence) -> tuple[str, ...]:
-        """Say why sampling stopped."""
+    def notes(self, evidence: Evidence, mass_errors: Sequence[float]) -> tuple[str, ...]:
+        """Say why sampling stopped. The errors of the priors' masses do not fall with it."""
         if not self.is_set:
             return ()
         which = "largest MCSE of a log Bayes factor" if len(evidence.names) > 1 else "MCSE"
@@ -50,6 +51,10 @@ class Goal:
         if self.is_met(error) and estimated.any():
             cause = "a model has no estimate"
             return (f"Did not reach target_mcse={self.target_mcse:g}: {cause}. {worst}".strip(),)
+        floor = float(np.linalg.norm(sorted(mass_errors)[-2:]))
+        if self.target_mcse is not None and not self.is_met(floor):
+            cause = "the mass of a prior is known less precisely, which sampling does not change"
+            return (f"Did not reach target_mcse={self.target_mcse:g}: {cause}. {worst}",)
         missed = "" if self.target_mcse is None else f", short of target_mcse={self.target_mcse:g}"
         if self.max_seconds is not None:
             return (

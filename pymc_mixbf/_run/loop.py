@@ -57,7 +57,8 @@ class Run:
 
         def remarks(evidence: Evidence) -> Remarks:
             doubts = [c.doubt(evidence) for c in self.fits.candidates if c.doubt is not None]
-            return doubts, goal.notes(evidence)
+            mass_errors = [fit.candidate.log_prior_mass.error for fit in self.fits.fitted]
+            return doubts, goal.notes(evidence, mass_errors)
 
         sources = {fit.name: ModelDraws(self.fits, fit, self.options) for fit in self.fits.fitted}
         posteriors = {name: source.posterior for name, source in sources.items()}

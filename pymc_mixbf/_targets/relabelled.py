@@ -18,6 +18,7 @@ _COMPONENTS = range(6, 1, -1)  # seven would have 5,040 weights at each point
 _MOST_DIMENSIONS = 100  # there is a matrix for each permutation
 _MOST_CHOICES = 256  # of the axes that run over the components
 _LEAST_SEPARATION = 3.0  # squared standard deviations from a mode to its mean under relabelling
+_REACHES = np.linspace(0, 3, 32)  # standard deviations from a mode, at which symmetry is checked
 
 Axes = Sequence[tuple[int, ...]]  # for each variable
 
@@ -76,9 +77,20 @@ class Relabelled(Derived):
 
     @classmethod
     def around(
-        cls, target: Target, matrices: FloatArray, mode: FloatArray, spread: FloatArray
+        cls,
+        target: Target,
+        generic: FloatArray,
+        mode: FloatArray,
+        spread: FloatArray,
+        rng: np.random.Generator,
     ) -> "Relabelled | None":
-        """With the labelling of `mode`, unless its components are hardly apart."""
+        """With the labelling of `mode`, unless its components are hardly apart.
+
+        The symmetry must hold there too, since a threshold in the prior's tail may break it.
+        """
+        near = mode + spread * _REACHES[:, None] * rng.standard_normal((len(_REACHES), len(mode)))
+        if (matrices := symmetries(target, np.vstack([generic, near]))) is None:
+            return None
         plain = np.array([v.transform != "simplex" for v in target.variables])[target.variable_of]
         offset = mode - (mode @ matrices).mean(axis=0)
         score = plain * offset / np.maximum((spread**2 @ np.square(matrices)).mean(axis=0), 1e-300)

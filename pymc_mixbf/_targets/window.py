@@ -35,18 +35,19 @@ class Window:
         probed = np.flatnonzero((self.low > least) | (self.high < most))
         for i, j in zip(probed, np.flatnonzero(target.discrete)[probed], strict=True):
             for side, sign in enumerate((-1, 1)):
-                ladder = _LADDER[:1]
-                while ends[1, i] - ends[0, i] < _LADDER[-1]:
-                    points = np.repeat(x[None], len(ladder), axis=0)
-                    points[..., j] = ends[side, i] + sign * ladder[:, None]
-                    outside = target.logp(points.reshape(-1, x.shape[1])).reshape(len(ladder), -1)
-                    mass = (outside - logp).max(axis=1) + np.log(ladder) + margin
-                    if len(ladder) == 1 and mass[0] > -np.inf:
-                        ladder = _LADDER
-                    elif (mass > _NEGLIGIBLE).any():
-                        ends[side, i] += sign * ladder[mass > _NEGLIGIBLE].max()
-                    else:
+                bound = (least, most)[side][i]
+                while ends[side, i] != bound and (width := np.ptp(ends[:, i])) < _LADDER[-1]:
+                    points = np.repeat(x[None], len(_LADDER), axis=0)
+                    points[..., j] = ends[side, i] + sign * _LADDER[:, None]
+                    outside = target.logp(points.reshape(-1, x.shape[1])).reshape(len(_LADDER), -1)
+                    mass = (outside - logp).max(axis=1) + np.log(_LADDER) + margin
+                    wanted = mass > _NEGLIGIBLE
+                    # Draws on the edge may be held back by it, with others that must move too.
+                    if (x[:, j] == ends[side, i]).any():
+                        wanted |= (mass > -np.inf) & (max(width, 1) >= _LADDER)
+                    if not wanted.any():
                         break
+                    ends[side, i] += sign * _LADDER[wanted].max()
         return Window(*ends)
 
     def covers(self, other: "Window") -> bool:
@@ -60,6 +61,8 @@ def _support(rv: Any) -> tuple[float, float]:
         return 0, 1
     if isinstance(op, pm.Categorical):
         return 0, (rv.owner.inputs[-1].type.shape[-1] or np.inf) - 1
+    if isinstance(op, pm.Poisson | pm.NegativeBinomial):
+        return 0, np.inf
     if not isinstance(op, pm.Binomial | pm.DiscreteUniform):
         return -np.inf, np.inf
     first, second = map(fixed_value, op.dist_params(rv.owner))

@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_mixbf as mbf
+from pymc_mixbf._compat import make_trace, trace_groups
 from pymc_mixbf._declare import declare
 from pymc_mixbf._proposals.adaptation import Adaptation
 from pymc_mixbf._proposals.sources.modes import ModeSearch
@@ -17,9 +18,9 @@ from tests.reference.deceptive import rosenbrock_draws
 QUIET = {"random_seed": 1, "cores": 1, "progressbar": False}
 
 
-def estimate(name, seed=1):
+def estimate(name, seed=1, **options):
     models, data, truth = problem(name)
-    result = mbf.compare({name: models[name]}, data, **QUIET | {"random_seed": seed})
+    result = mbf.compare({name: models[name]}, data, **QUIET | {"random_seed": seed}, **options)
     return result, result.log_marginal[name] - truth[name]
 
 
@@ -101,6 +102,8 @@ def test_particles_serve_where_no_mode_is_found(monkeypatch):
         ("two_periods", 1),
         ("many_means", 1),
         ("rare_categories", 1),
+        ("two_signs", 1),
+        ("nearly_exchangeable", 1),
         *(("heavy_modes", seed) for seed in range(3)),
         *((name, seed) for name in ("raised_ball", "boxed_funnel") for seed in range(4)),
     ],
@@ -109,6 +112,51 @@ def test_a_hard_problem_is_right(name, seed):
     result, miss = estimate(name, seed)
     assert result.reliable
     assert_right(result, miss)
+
+
+def test_a_fit_that_is_stuck_in_one_mode_of_a_hierarchy_brings_no_bias():
+    models, data, _ = problem("two_signs")
+    draws = trace_groups(mbf.compare(models, data, **QUIET).posterior("two_signs"))["posterior"]
+    stuck = make_trace({"posterior": draws.assign(root=abs(draws["root"]))})
+    assert_right(*estimate("two_signs", fits={"two_signs": stuck}))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_loose_target_does_not_excuse_mass_that_was_missed(seed):
+    """The hill has 4% of the mass: less than the target, but far more than the run's error."""
+    size, width = 6, 0.04
+
+    def model(_):
+        x = pm.Normal("x", shape=size)
+        peak, hill = pm.logp(pm.Normal.dist(0, width), x), pm.logp(pm.Cauchy.dist(0, 0.8), x)
+        pm.Potential("both", pm.math.logaddexp(peak.sum(), hill.sum()))
+
+    peak, hill = stats.norm.pdf(0, 0, np.hypot(1, width)), special.voigt_profile(0, 1, 0.8)
+    result = mbf.compare([model], target_mcse=0.2, **QUIET | {"random_seed": seed})
+    error = result.summary()["log_marginal_mcse"].item()
+    assert abs(result.log_marginal.item() - np.log(peak**size + hill**size)) < 4 * error < 0.8
+
+
+def test_a_sum_reaches_across_a_gap_in_the_support():
+    def model(_):
+        parts = [pm.DiscreteUniform.dist(0, 5), pm.DiscreteUniform.dist(20, 25)]
+        pm.Normal("y", pm.Mixture("k", [1 - 1e-6, 1e-6], parts, initval=2), 2, observed=22.0)
+
+    k, weight = np.r_[0:6, 20:26], np.repeat([1 - 1e-6, 1e-6], 6) / 6
+    exact = np.log(weight @ stats.norm.pdf(22, k, 2))
+    assert mbf.compare([model], **QUIET).log_marginal.item() == pytest.approx(exact, abs=1e-6)
+
+
+def test_a_sum_follows_counts_that_can_only_move_together():
+    def model(_):
+        first, second = pm.Poisson("first", 3), pm.Poisson("second", 3)
+        pm.Normal("y", pm.math.stack([first - second, first]), [0.1, 0.5], observed=[0.0, 25.0])
+
+    first, second = np.ogrid[:80, :80]
+    prior = stats.poisson.logpmf(first, 3) + stats.poisson.logpmf(second, 3)
+    seen = stats.norm.logpdf(0, first - second, 0.1) + stats.norm.logpdf(25, first, 0.5)
+    exact = special.logsumexp(prior + seen)
+    assert mbf.compare([model], **QUIET).log_marginal.item() == pytest.approx(exact, abs=1e-5)
 
 
 def test_a_small_crossed_design_is_not_low_on_average():

@@ -17,7 +17,6 @@ from scipy import integrate, stats
 import pymc_mixbf as mbf
 from pymc_mixbf._compat import make_trace, trace_groups
 from pymc_mixbf._declare import declare
-from pymc_mixbf._proposals.sources import exploration
 from pymc_mixbf.epidemics import SIR, Events
 from tests.reference.catalogue import problem
 
@@ -76,14 +75,8 @@ def bare(change=lambda posterior: posterior):
     return make_trace({"posterior": change(trace_groups(sampled("pymc"))["posterior"])})
 
 
-@pytest.fixture
-def no_pilots(monkeypatch):
-    monkeypatch.setattr(exploration, "run_pilot", None)
-
-
-@pytest.mark.usefixtures("no_pilots")
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
-def test_a_saved_fit_stands_in_for_the_pilots(sampler, tmp_path):
+def test_a_saved_fit_is_used(sampler, tmp_path):
     groups = trace_groups(sampled(sampler))
     for group in groups.values():  # nutpie's settings do not all fit a file
         group.attrs = {k: v for k, v in group.attrs.items() if isinstance(v, str)}
@@ -128,7 +121,6 @@ def test_correlated_offsets_are_worked_out():
     np.testing.assert_allclose(given.fitting[:, 6:], z[:, :25].reshape(50, 15))
 
 
-@pytest.mark.usefixtures("no_pilots")
 def test_a_bambi_fit_has_no_offsets_and_another_intercept():
     data = pd.DataFrame({"y": Y, "x": X, "g": np.array(LABELS)[GROUP]})
     unit = bmb.Prior("Normal", mu=0, sigma=1)
@@ -197,7 +189,6 @@ def test_fits_are_given_by_the_names_of_models_that_can_use_them():
         mbf.compare_many({"pooled": pooled, "same": pooled}, [None], fits={"pooled": bare()})
 
 
-@pytest.mark.usefixtures("no_pilots")
 def test_a_fit_of_a_model_with_named_dims_is_used():
     with pm.Model(coords={"group": LABELS, "row": range(40)}) as model:
         y, group = (as_xtensor(column, dims=("row",)) for column in (Y, GROUP))

@@ -251,3 +251,5 @@ def test_the_error_of_a_numerical_mass_reaches_the_mcse():
     assert mass.value == pytest.approx(stats.norm.logpdf(0, 0, 51**0.5), abs=4 * mass.error)
     assert 0 < mass.error <= error < 0.01
     assert result.log_bf("extra", "null") == pytest.approx(0, abs=4 * error)
+    further = result.extend(target_mcse=mass.error / 2, progressbar=False)
+    assert any("the mass of a prior is known less precisely" in note for note in further.notes)

@@ -107,6 +107,41 @@ def heavy_modes(size=5, nu=3):
     return model, integrate(density, (-20, 5, 2001))
 
 
+def two_signs(groups=200):
+    """A hierarchy whose mean is a square, so that it has two modes far apart."""
+    y = np.random.default_rng(0).normal(4, np.hypot(1, 0.5), groups)
+
+    def model(_):
+        effect = pm.HalfNormal("tau", 1) * pm.Normal("z", shape=groups)
+        pm.Normal("y", pm.Normal("root", 0, 2) ** 2 + effect, 0.5, observed=y)
+
+    def density(root, log_tau):
+        variance = np.exp(2 * log_tau) + 0.25
+        squares = groups * (y.var() + (y.mean() - root**2) ** 2)
+        prior = stats.norm.logpdf(root, 0, 2) + log_half_normal(log_tau, 1)
+        return prior - groups / 2 * np.log(2 * np.pi * variance) - squares / variance / 2
+
+    return model, np.log(2) + integrate(density, (1.7, 2.3, 201), (-0.8, 0.6, 201))
+
+
+def nearly_exchangeable():
+    """Two components that are alike wherever the prior has mass, but not at the posterior."""
+    y = np.random.default_rng(0).normal(np.repeat([-1, 6], 30), 0.5)
+
+    def model(_):
+        means = pm.Normal("means", shape=2)
+        pm.NormalMixture("y", w=[0.5, 0.5], mu=means, sigma=0.5, observed=y)
+        pm.Normal("z", pt.maximum(means[0], 5), 0.1, observed=5)
+
+    def density(first, second):
+        parts = (stats.norm.logpdf(y, mean[..., None], 0.5) for mean in (first, second))
+        prior = stats.norm.logpdf(first) + stats.norm.logpdf(second)
+        hinge = stats.norm.logpdf(5, np.maximum(first, 5), 0.1)
+        return prior + hinge + (np.logaddexp(*parts) - np.log(2)).sum(axis=-1)
+
+    return model, integrate(density, (-2, 7, 301), (-2, 7, 301))
+
+
 def copula_that_rounds():
     """Clayton's copula as textbooks write it, which is mere noise below theta = 1e-16."""
     z = np.random.default_rng(24).multivariate_normal([0, 0], [[1, 0.25], [0.25, 1]], 60)
@@ -159,6 +194,8 @@ HARD = {
         many_means,
         rare_categories,
         heavy_modes,
+        two_signs,
+        nearly_exchangeable,
         copula_that_rounds,
         two_periods,
     )

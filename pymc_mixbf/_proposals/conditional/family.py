@@ -92,11 +92,13 @@ class ConditionalFamily:
         return ConditionalProposal(self.target, mixture, self.design.inner, self.design.estimates)
 
 
-def laplace_family(sources: Exploration, rng: np.random.Generator) -> ConditionalFamily | None:
+def laplace_family(
+    sources: Exploration, rng: np.random.Generator, kept_outer: IntArray | None = None
+) -> ConditionalFamily | None:
     """None unless some few coordinates leave the others nearly normal."""
     draws, target, best = sources.chains.flat, sources.target, None
     x = draws.x[rng.choice(len(draws.x), ANCHORS)]
-    for outer in outer_choices(target, sources.influence):
+    for outer in outer_choices(target, sources.influence, kept_outer):
         added = best and outer_variance(len(outer)) - outer_variance(len(best.inner.outer))
         if best and best.variance < max(added or 0.0, EXACT_VARIANCE):
             break

@@ -20,7 +20,6 @@ from pymc_mixbf._mixtures.density import FEW_DIMENSIONS, Mixture
 from pymc_mixbf._mixtures.pool import UNCOVERED
 from pymc_mixbf._progress import aside
 from pymc_mixbf._proposals.proposal import MixtureProposal, Sample
-from pymc_mixbf._proposals.sources.given import as_chains
 from pymc_mixbf._proposals.sources.hamiltonian import (
     PILOT_GRADIENTS,
     Kernel,
@@ -50,6 +49,7 @@ _LABEL_CHAINS = 64  # discrete coordinates move slowly, and have many modes
 _CHECKING_SMC, _FITTING_SMC = (256, 0.08), (2048, 0.5)
 _RENEWING_MOVES = 2  # of each particle: enough to leave a component that was fitted to it alone
 _DEEP = 10.0  # log density below that of posterior draws, where there is no mass to speak of
+_APART = 8.0  # standard deviations of a chain; 32 draws from one normal density span about 4
 _LEAST_BLOCKS = 3  # fewer are as well served by a mixture
 
 
@@ -74,9 +74,8 @@ class Exploration:
         self.target, self.prior, self.start = target, prior, start
         self._seed, self._streams = int(rng.integers(2**63)), dict[str, np.random.Generator]()
         self.starts, self.scale = starting_points(target, initial, prior, self.stream("starts"))
-        self._leads = self.starts[:0]  # draws of this posterior, or of a related one
+        self._draws = self.starts[:0]  # of this posterior, or of a related one
         self._kept: list[Particles] = []
-        self._given: PilotChains | None = None
         self.has_modes_unfound = False  # as a search without gradients may judge
         if start is not None:
             self._begin_with(start.draws)
@@ -88,17 +87,17 @@ class Exploration:
         return self._streams[name]
 
     def _begin_with(self, draws: FloatArray) -> None:
-        x = evenly(draws, _FEWEST_CHAINS)
-        self._leads = x[np.isfinite(self.target.logp(x))]
+        x = evenly(draws, _FEWEST_CHAINS if self.target.density.black_box else _MOST_CHAINS // 2)
+        self._draws = x[np.isfinite(self.target.logp(x))]
         self.starts = np.concatenate([self._leads, self.starts])
 
+    @property
+    def _leads(self) -> FloatArray:
+        return evenly(self._draws, _FEWEST_CHAINS)
+
     def adopt(self, draws: FloatArray) -> None:
-        """Let the user's draws of the whole model stand in for the chains, and lead the starts."""
-        x = self.target.locate(draws, self.stream("given"))
-        self._begin_with(x)
-        if not self.target.density.black_box:
-            count = min(max(2 * _FEWEST_CHAINS, self._chain_count), len(x) // _FEWEST_CHAINS)
-            self._given = as_chains(self.target, x, count, self.stream("given"))
+        """Let the user's draws of the whole model lead the starts."""
+        self._begin_with(self.target.locate(draws, self.stream("given")))
 
     # Structure
 
@@ -262,10 +261,12 @@ class Exploration:
 
     @cached_property
     def chains(self) -> PilotChains:
-        """Short ones, which start near the modes, and wherever no mode was found."""
-        if self._given is not None:
-            return self._given
-        discrete, starts, count = self.target.discrete, self.starts, self._chain_count
+        """Short ones, which start near the modes, and wherever no mode was found.
+
+        Only half start at draws that were given, since those may be stuck in one mode.
+        """
+        discrete, count = self.target.discrete, self._chain_count
+        starts = self.starts[len(self._leads) :]
         factor = CovarianceFactor.diagonal(
             np.where(discrete, self.scale, np.minimum(self.scale, 1))
         )
@@ -275,6 +276,7 @@ class Exploration:
             starts = np.vstack(
                 [self._high_ends(sample)[: count // 4], sample.resampled(count, rng)]
             )
+        starts = np.vstack([evenly(self._draws, count // 2), starts])
         gradients = effort**1.5 * PILOT_GRADIENTS
         self.target.plan(gradients, gradients * count, gradient=True)
         with aside("pilot chains"):
@@ -284,7 +286,14 @@ class Exploration:
 
     @property
     def chains_so_far(self) -> PilotChains | None:
-        return vars(self).get("chains", self._given)
+        return vars(self).get("chains")
+
+    @property
+    def disputed(self) -> IntArray:
+        """Coordinates, outside the largest variable, that the chains put in different modes."""
+        x, sizes = self.chains.x, self.target.variable_sizes
+        apart = np.ptp(x.mean(axis=0), axis=0) > _APART * np.median(x.std(axis=0), axis=0)
+        return np.flatnonzero(apart & (sizes < sizes.max()))
 
     def move_on(self) -> None:
         """Renew the chains and particles, since a mixture that was fitted to them flatters them."""

@@ -1,16 +1,15 @@
-"""Draws that the user brought: check that they are the posterior's, and use them as chains."""
+"""Draws that the user brought: check that they are the posterior's."""
 
 import numpy as np
 
 from pymc_mixbf._errors import refusal
 from pymc_mixbf._mixtures.component import CovarianceFactor, fit_factor
 from pymc_mixbf._progress import listed
-from pymc_mixbf._proposals.sources.hamiltonian import Kernel, PilotChains, States
+from pymc_mixbf._proposals.sources.hamiltonian import Kernel, States
 from pymc_mixbf._records import FloatArray, GivenDraws
 from pymc_mixbf._stats.points import evenly, power_of_two
 from pymc_mixbf._targets.target import Target
 
-_LENGTH = 32  # draws in each chain; twice a pilot's, since each costs one gradient
 _TUNING_ROUNDS, _TUNING_POINTS = 4, 8  # enough to bring the step within a factor of two
 _COMPARED = 16  # draws at which a recorded log density is compared
 _SAME_DENSITY = 0.005  # the difference that rounding, or a solver's tolerance, may make
@@ -18,18 +17,6 @@ _TEST_SECONDS, _TEST_MOVES = 0.2, 4  # nominal
 # A drift must be both beyond chance, in standard errors, and beyond what a poorly mixed chain
 # would show, in standard deviations of the draws.
 _SURE_DRIFT, _LARGE_DRIFT = 5.5, 0.5
-
-
-def as_chains(target: Target, x: FloatArray, count: int, rng: np.random.Generator) -> PilotChains:
-    """Consecutive draws cut into `count` chains."""
-    states = States.at(target, evenly(x, count * min(_LENGTH, len(x) // count)))
-    arrays = (
-        a.reshape(count, -1, *a.shape[1:]).swapaxes(0, 1)
-        for a in (states.x, states.logp, states.gradient)
-    )
-    smooth = target.smooth and not target.discrete.any()
-    kernel = _tuned(target, states.x, states.gradient if smooth else None, rng)
-    return PilotChains(next(arrays), next(arrays), next(arrays), kernel)
 
 
 def _tuned(

@@ -48,8 +48,13 @@ def is_funnel(target: Target, influence: FloatArray) -> bool:
     return bool(influence[small].sum() > _FUNNEL)
 
 
-def outer_choices(target: Target, influence: FloatArray) -> Iterator[IntArray]:
-    """Sets of outer coordinates: all the scales if they are few, and then the smallest first."""
+def outer_choices(
+    target: Target, influence: FloatArray, kept: IntArray | None = None
+) -> Iterator[IntArray]:
+    """Sets of outer coordinates: all the scales if they are few, and then the smallest first.
+
+    Each has those that are to be `kept` as well.
+    """
     sizes = target.variable_sizes
     order = np.argsort(-influence, kind="stable")[: np.count_nonzero(influence)]
     small = order[sizes[order] <= SMALL_VARIABLE]
@@ -65,7 +70,8 @@ def outer_choices(target: Target, influence: FloatArray) -> Iterator[IntArray]:
     ]
     every_scale = np.flatnonzero(target.constrained & (sizes <= SMALL_VARIABLE))
     first = [every_scale] * (0 < len(every_scale) <= SMALL_VARIABLE)
-    for choice in dict.fromkeys(tuple(sorted(s)) for s in [*first, *sorted(sets, key=len)]):
+    choices = [{*s, *([] if kept is None else kept)} for s in [*first, *sorted(sets, key=len)]]
+    for choice in dict.fromkeys(tuple(sorted(s)) for s in choices):
         inner = target.dimension - len(choice)
         fits = len(choice) <= MOST_OUTER and inner >= max(_FEWEST_INNER, 0.75 * len(choice))
         fits &= bool(len(choice) or influence.sum() < _FUNNEL)
