@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pymc_mixbf._mixtures.density import FEW_DIMENSIONS
 from pymc_mixbf._proposals.sources.hamiltonian import States
 from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf._targets.target import Target
@@ -43,9 +44,16 @@ def _of_scales(target: Target, influence: FloatArray) -> FloatArray:
 
 
 def is_funnel(target: Target, influence: FloatArray) -> bool:
-    """Whether the curvature changes too much along the scales for a mixture."""
-    small = (target.variable_sizes <= SMALL_VARIABLE) | (target.dimension <= _MOST_PROBED)
-    return bool(influence[small].sum() > _FUNNEL)
+    """Whether the curvature changes too much along the scales for a mixture.
+
+    In few dimensions a mixture follows the bends of a regression, and conditioning on some of its
+    coefficients leaves the rest as bent. So there a scale must have a bound, or stand out.
+    """
+    if target.dimension <= FEW_DIMENSIONS:
+        scales = target.constrained | (influence > influence.sum() / 2)
+    else:
+        scales = (target.variable_sizes <= SMALL_VARIABLE) | (target.dimension <= _MOST_PROBED)
+    return bool(influence[scales].sum() > _FUNNEL)
 
 
 def outer_choices(
