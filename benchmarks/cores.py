@@ -3,9 +3,9 @@
     python -m benchmarks.cores [--data FOLDER] [--only garch ...] [--seeds 2]
 
 Run it on a quiet machine. A first run fills the compile caches, and a pair is left out if that
-takes under 10 s. Then each seed is run on two cores and on one, and the seconds are averaged over
-the seeds. "Busy" is the CPU time of all the processes over the clock's, on two cores: unlike the
-gain, it does not follow the machine's changing speed.
+takes under 3 s. Then each seed is run on two cores and on one, and the seconds are averaged over
+the seeds. "Busy" is the CPU time over the clock's, on two cores: unlike the gain, it does not
+follow the machine's changing speed.
 """
 
 import argparse
@@ -20,12 +20,11 @@ import pymc_mixbf as mbf
 from benchmarks.corpus import ALL
 from benchmarks.corpus.tables import OTHER_FOLDER
 
-LONG_SECONDS = 10.0
+LONG_SECONDS = 3.0
 
 
 def clocks() -> np.ndarray:
-    """By the wall, and of CPU in this process and in those of its own that have ended."""
-    return np.array([time.monotonic(), sum(os.times()[:4])])
+    return np.array([time.monotonic(), time.process_time()])
 
 
 def seconds(name: str, seed: int, cores: int) -> np.ndarray:

@@ -13,6 +13,7 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,10 +25,12 @@ from pymc_mixbf._hypermodel.alpha import AlphaPrior
 from pymc_mixbf._hypermodel.chain_evidence import chain_evidence
 from pymc_mixbf._hypermodel.trace import Weighting
 from pymc_mixbf._records import Options
+from pymc_mixbf._run.markov import _groups_of_weights
 from pymc_mixbf.epidemics._paths.annealing import Annealer
 from pymc_mixbf.epidemics._paths.learning import learn
 from pymc_mixbf.epidemics._paths.starts import dispersed
 from pymc_mixbf.steps._chains import run_chains
+from pymc_mixbf.steps._choose import Scheme
 
 TRUTH = Path(__file__).parents[1] / "tests" / "reference" / "epidemic_truth.json"
 QUIET = {"progressbar": False, "cores": 1}
@@ -54,8 +57,8 @@ def paper(models, events, truth, seed, draws=1000):
     options, rng = Options(draws=draws, tune=draws // 20), np.random.default_rng(seed)
     weighting = Weighting(tuple(models), np.asarray(truth), AlphaPrior.dirichlet(np.ones(2)))
     sampler = candidates[0].allocate(candidates, weighting.log_offset, np.ones(2))
-    values, stats = run_chains(sampler, list(models), options, rng)
-    groups = weighting.groups(values["alpha"], values["log_weight"], stats)
+    scheme = Scheme(sampler, partial(_groups_of_weights, weighting))
+    groups = scheme.groups(run_chains(scheme, list(models), options, rng), rng)
     evidence, _, doubts = chain_evidence(groups, list(models))
     contrast = np.array([1, -1])
     error = np.sqrt(contrast @ evidence.covariance @ contrast)
