@@ -12,9 +12,9 @@ from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._stats.summary import RatioSummary
 
 USUAL_DRAWS = 4000  # over all chains, for which the figures below hold
-# Sampling that adds under a fifth to the least time of a model is done even if the error is small,
-# unless it is below any digit that could matter.
-_FREE_SECONDS, _FINEST = 0.03, 5e-5
+# Sampling that adds about a quarter to a small model's time is done even if the error is small,
+# unless it is below any digit that could matter. With half as much, pines had twice the error.
+_FREE_SECONDS, _FINEST = 0.06, 5e-5
 _LEAST_FINE_SECONDS = 0.1  # of each model, however many share the time for a fine error
 # Nominal seconds of one model: for the usual draws, if it is flagged anyway, and at the most.
 _FLOOR_SECONDS, _FLAGGED_SECONDS, _MOST_SECONDS = 0.25, 3.0, 60.0
