@@ -60,7 +60,7 @@ class Batches:
         # The error of a prior's mass does not fall with sampling.
         masses = np.array([fit.candidate.log_prior_mass.error for fit, _ in drawn])
         limits = np.sqrt(np.maximum(limit**2 - masses**2, masses**2 / 16))
-        worst = np.linalg.norm(np.sort(np.hypot(errors, masses))[-2:])
+        worst = float(np.linalg.norm(np.sort(np.hypot(errors, masses))[-2:]))
         needy = [d.is_pilot for _, d in drawn] | ((errors > limits) & (not goal.is_met(worst)))
         if goal.max_seconds is None:
             seconds = MOST_WORK - sum(d.summary.count * fit.component.cost for fit, d in drawn)
