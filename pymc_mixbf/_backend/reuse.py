@@ -111,8 +111,10 @@ def _structure(
     open_slots = set(slots)
     if not all(type(node.op).__module__.startswith(("pytensor.", "pymc.")) for node in nodes):
         raise TypeError("a user's own operation may depend on anything")
+    # PyTensor notes facts on a constant as it needs them, and those follow from its value.
+    closed = set(leaves) - open_slots
     return (
-        tuple((variable.type, variable.name, *_marks(variable).items()) for variable in variables),
+        tuple((v.type, v.name, *({} if v in closed else _marks(v)).items()) for v in variables),
         tuple(None if leaf in open_slots else _value(leaf) for leaf in leaves),
         tuple((_operation(node.op), *(number[x] for x in node.inputs)) for node in nodes),
         tuple(number[graph] for graph in graphs),

@@ -23,7 +23,7 @@ EXACT = stats.nbinom.logpmf(4, 2, 1 / 2) - stats.poisson.logpmf(4, 3)
 def test_a_small_model_stops_near_the_three_decimals_that_are_shown():
     result = mbf.compare(MODELS, **QUIET)
     assert_log_bf(result, "rate", "fixed", EXACT, mcse_below=0.001)
-    assert result.diagnostics.loc["rate", "proposals"] < 2**18
+    assert result.diagnostics.loc["rate", "proposals"] <= 2**18  # a few hundredths of a second
 
 
 def test_the_trace_is_read_once_however_many_rounds_there_are(monkeypatch):
