@@ -50,3 +50,13 @@ def test_a_long_chain_of_latent_values():
     error = result.mcse(*models)
     assert error < 0.03
     assert result.log_bf(*models) == pytest.approx(np.subtract(*truth.values()), abs=4 * error)
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(50000.0, 8000.0), (0.01, 0.002)])
+def test_a_series_in_its_own_units(origin, unit):
+    models, y, truth = problem("random_walk", length=100, origin=origin, unit=unit)
+    result = mbf.compare(models, y, random_seed=1, cores=1, progressbar=False)
+    error = result.mcse(*models)
+    assert result.reliable
+    assert error < 0.005
+    assert result.log_bf(*models) == pytest.approx(np.subtract(*truth.values()), abs=4 * error)

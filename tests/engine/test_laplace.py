@@ -18,7 +18,7 @@ ROWS, COLUMNS = np.divmod(np.arange(40 * 30), 30)
 Y = np.random.default_rng(0).normal(size=len(ROWS))
 
 
-def laplace_of(declare, outer_count, spread, rng):
+def laplace_of(declare, outer_count, spread, rng, scale=1.0):
     """The first coordinates are the outer ones."""
     with pm.Model() as model:
         declare()
@@ -26,7 +26,7 @@ def laplace_of(declare, outer_count, spread, rng):
     known, d = Exploration(target, target.layout.start, target.prior, rng), target.dimension
     structure = Structure.of(*known.pattern, np.arange(d) >= outer_count, target.gradient_cost)
     solver, outer = Solver(target, structure), np.arange(outer_count)
-    laplace = Laplace.anchored(solver, outer, np.zeros((2, d)), np.ones(d))
+    laplace = Laplace.anchored(solver, outer, np.zeros((2, d)), np.full(d, scale))
     return laplace.reanchored(spread * rng.normal(size=(MOST_ANCHORS, outer_count)), rng)
 
 
@@ -69,6 +69,23 @@ def test_a_hessian_that_the_basis_lacks_is_measured_in_full():
     laplace = laplace_of(local_scales, 40, 0.002, rng)
     assert laplace.probing is not None
     assert_exact(laplace, rng.normal(size=(10, 40)), lambda sd: (x * sd, Y))
+
+
+def test_a_stiff_random_walk_is_solved():
+    """Its common level is far less certain than any one step."""
+    y = Y[:100]
+
+    def stiff():
+        step = 0.002 * pm.LogNormal("step")
+        level = pm.GaussianRandomWalk("level", 0, step, init_dist=pm.Normal.dist(), shape=len(y))
+        pm.Normal("y", level, observed=y)
+
+    laplace = laplace_of(stiff, 1, 0.2, np.random.default_rng(7), scale=0.002)
+    normals = laplace.at(np.zeros((1, 1)))
+    steps = np.diff(np.eye(len(y)), axis=0) / 0.002
+    precision = steps.T @ steps + np.diag(1.0 + (np.arange(len(y)) == 0))
+    assert normals.log_det[0] == pytest.approx(-np.linalg.slogdet(precision)[1] / 2, abs=1e-4)
+    np.testing.assert_allclose(normals.centre[0, 1:], np.linalg.solve(precision, y), 0, 1e-4)
 
 
 def test_the_centre_of_a_series_moves_to_its_mean():

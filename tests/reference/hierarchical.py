@@ -183,18 +183,18 @@ def beta_binomial(groups=60, seed=3):
     return {"pooled": pooled, "varying": varying}, y, truth
 
 
-def random_walk(length=60, seed=4):
+def random_walk(length=60, seed=4, origin=0.0, unit=1.0):
     """A level that drifts, against a constant one."""
     rng = np.random.default_rng(seed)
     y = np.cumsum(0.4 * rng.normal(size=length)) + rng.normal(size=length)
 
     def constant(y):
-        pm.Normal("y", pm.Normal("level", 0, 3), pm.HalfNormal("sd"), observed=y)
+        pm.Normal("y", pm.Normal("level", origin, 3 * unit), pm.HalfNormal("sd", unit), observed=y)
 
     def drifting(y):
-        start, step = pm.Normal.dist(0, 3), pm.HalfNormal("step")
+        start, step = pm.Normal.dist(origin, 3 * unit), pm.HalfNormal("step", unit)
         level = pm.GaussianRandomWalk("level", sigma=step, init_dist=start, shape=length)
-        pm.Normal("y", level, pm.HalfNormal("sd"), observed=y)
+        pm.Normal("y", level, pm.HalfNormal("sd", unit), observed=y)
 
     def kalman(a, e):
         mean, variance, total = 0.0, 9.0, log_half_normal(e)
@@ -210,7 +210,8 @@ def random_walk(length=60, seed=4):
         "constant": integrate(lambda e: kalman(-np.inf, e), noise),
         "drifting": integrate(lambda a, e: kalman(a, e) + log_half_normal(a), (-20, 2, 276), noise),
     }
-    return {"constant": constant, "drifting": drifting}, y, truth
+    truth = {name: value - length * np.log(unit) for name, value in truth.items()}
+    return {"constant": constant, "drifting": drifting}, origin + unit * y, truth
 
 
 def horseshoe(size=20, seed=5):

@@ -75,8 +75,9 @@ def _cholesky(bands: FloatArray, least: FloatArray, definite: BoolArray) -> None
                     total -= band[i, k + m] * band[i - k, m]
                 if k:
                     band[i, k] = total / band[i - k, 0]
-                elif total > least[n, i]:
-                    band[i, 0] = np.sqrt(total)
+                elif total > 0:  # a stiff random walk's last pivot is far below its diagonal
+                    band[i, 0] = np.sqrt(max(total, least[n, i]))
+                    definite[n] &= total > least[n, i]
                 else:  # large enough that the rows below do not blow up
                     band[i, 0] = np.sqrt(max(-total, abs(diagonal), least[n, i]))
                     definite[n] = False
