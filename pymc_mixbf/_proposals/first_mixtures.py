@@ -9,7 +9,7 @@ from pymc_mixbf._mixtures.component import fit_component
 from pymc_mixbf._mixtures.density import FEW_DIMENSIONS, Mixture
 from pymc_mixbf._mixtures.pool import Pool
 from pymc_mixbf._mixtures.refit import CURVED, loss
-from pymc_mixbf._mixtures.rounds import round_size
+from pymc_mixbf._mixtures.rounds import draw_round, round_size
 from pymc_mixbf._proposals.family import Family, MixtureFamily
 from pymc_mixbf._proposals.sources.derivative_free import modes_by_values
 from pymc_mixbf._proposals.sources.exploration import Exploration
@@ -29,6 +29,7 @@ def first_pool(
     sizes, related = [round_size(pool, m) for m in mixtures], _related(family, sources)
     if related is not None:
         pool.add(related, round_size(pool, related), rng)
+        draw_round(pool, related, rng)  # its own points cannot show where this target outgrew it
         if pool.is_informative and pool.misfit(related) < CURVED:
             return pool, related
     for mixture, size in zip(mixtures, sizes, strict=True):

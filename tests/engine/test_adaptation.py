@@ -196,6 +196,8 @@ def test_a_start_from_a_related_fit_leads_to_a_mode_that_no_search_would_find():
 
 
 def test_a_start_from_a_related_fit_saves_rounds(monkeypatch):
+    """On average: a mixture that turns out to have a gap is fitted afresh, as on the first seed."""
+
     def curved(scale):
         def model(_):
             x = pm.Normal("x", 0, scale, shape=2)
@@ -203,15 +205,16 @@ def test_a_start_from_a_related_fit_saves_rounds(monkeypatch):
 
         return model
 
-    start, rounds, add = adapted(curved(1.0)).start, [], adapt.Pool.add
+    starts, rounds, add = [adapted(curved(1.0), s).start for s in range(3)], [], adapt.Pool.add
     monkeypatch.setattr(adapt.Pool, "add", lambda *a: rounds.append(a[2]) or add(*a))
-    work = []
-    for given in (None, start):
-        rounds.clear()
-        component = adapted(curved(1.1), start=given)
-        work.append(sum(rounds))
-    assert work[1] < work[0]
     x = np.linspace(-6, 6, 2001)
     joint = stats.norm.pdf(x, 0, 1.1) * stats.norm.pdf(x**2, 0, np.hypot(1.1, 0.1))
-    log_ratio = component.propose(1024, np.random.default_rng(0).spawn(32))
-    assert_integral(log_ratio, np.log(np.trapezoid(joint, x)), mcse_below=0.005)
+    work = []
+    for given in ([None] * 3, starts):
+        rounds.clear()
+        for seed, start in enumerate(given):
+            component = adapted(curved(1.1), seed, start)
+            log_ratio = component.propose(1024, np.random.default_rng(seed).spawn(32))
+            assert_integral(log_ratio, np.log(np.trapezoid(joint, x)), mcse_below=0.005)
+        work.append(sum(rounds))
+    assert work[1] < work[0]
