@@ -9,7 +9,7 @@ from pymc_mixbf._mixtures.component import (
     fit_factor,
 )
 from pymc_mixbf._mixtures.density import Mixture
-from pymc_mixbf._records import FloatArray
+from pymc_mixbf._records import BoolArray, FloatArray
 from pymc_mixbf._stats.ratios import tempered
 
 _POINTS_PER_COEFFICIENT = 3  # of the quadratic: enough to average out noise and skewness
@@ -22,23 +22,44 @@ def approached(
 ) -> Mixture:
     """A step towards the mass, from points that are too far from it to have useful weights.
 
-    The last `latest` of them are from `mixture`.
+    The last `latest` of them are from `mixture`. Each component steps by the points nearest to it,
+    since one quadratic cannot describe two modes. One whose points are all far lower is dropped.
     """
-    d, possible, guess = x.shape[1], np.isfinite(logp).sum(), mixture.main.factor
+    nearest, is_latest = mixture.nearest(x), np.arange(len(x)) >= len(x) - latest
+    steps = []
+    for k, component in enumerate(mixture.components):
+        own = nearest == k
+        if not _is_astray(own, logp, x.shape[1]):
+            steps.append(_step(x[own], logp[own], log_ratio[own], is_latest[own], component.factor))
+    return Mixture.of(steps)
+
+
+def _is_astray(rows: BoolArray, logp: FloatArray, dimension: int) -> bool:
+    return bool(logp[rows].max(initial=-np.inf) < logp.max() - _SETBACK - dimension)
+
+
+def _step(
+    x: FloatArray,
+    logp: FloatArray,
+    log_ratio: FloatArray,
+    is_latest: BoolArray,
+    guess: CovarianceFactor,
+) -> MixtureComponent:
+    d, possible, latest = x.shape[1], np.isfinite(logp).sum(), is_latest.sum()
     for_quadratic = _POINTS_PER_COEFFICIENT * (d + 1) * (d + 2) // 2
-    if logp[-latest:].max() < logp.max() - _SETBACK - d:  # the last step went astray
+    if _is_astray(is_latest, logp, d):
         best = x[np.argsort(-logp)[: min(possible, 2 * d + 1)]]
         spread = np.sqrt(np.square(best - best[0]).mean(axis=0))
         factor = CovarianceFactor.diagonal(np.where(spread > 0, spread, guess.scale))
-        return Mixture.of([MixtureComponent.normal(best[0], factor)])
+        return MixtureComponent.normal(best[0], factor)
     if possible >= for_quadratic:
         # With all that are as high as posterior draws, or a start that is too narrow shrinks.
         typical = np.count_nonzero(logp > logp.max() - d / 2 - np.sqrt(2 * d))
         highest = np.argsort(-logp)[: max(for_quadratic, min(possible, latest // 2), typical)]
-        return Mixture.of([_quadratic_step(x[highest], logp[highest], guess)])
+        return _quadratic_step(x[highest], logp[highest], guess)
     # The mass may lie beyond the points, so look further.
     weight = tempered(log_ratio, min(0.5, (10 + 3 * d) / len(x)))
-    return Mixture.of([fit_component(x, weight, None, guess)]).widened(1 + 0.6 / np.sqrt(d))
+    return fit_component(x, weight, None, guess).widened(1 + 0.6 / np.sqrt(d))
 
 
 def _quadratic_step(x: FloatArray, logp: FloatArray, guess: CovarianceFactor) -> MixtureComponent:

@@ -30,15 +30,15 @@ def log_posterior(log_scale):
     )
 
 
-def fitted(log_density, noise, seed):
+def fitted(log_density, noise, seed, start=START):
     """As for a conditional proposal whose inner integral takes a millisecond."""
     marginal = SimpleNamespace(
         dimension=3, cost=1e-3, noise=noise, has_scores=False, logp=lambda x, _: log_density(x)
     )
     pool, rng = Pool(marginal), np.random.default_rng(seed)
     with np.errstate(all="ignore"):
-        draw_round(pool, START, rng)
-        return with_safe_tails(settled(START, pool, Precision(), rng), pool), len(pool.x)
+        draw_round(pool, start, rng)
+        return with_safe_tails(settled(start, pool, Precision(), rng), pool), len(pool.x)
 
 
 def test_the_mixture_reaches_the_tails_of_variance_components():
@@ -61,3 +61,18 @@ def test_no_round_is_spent_on_the_noise_of_the_estimates():
         return START.log_density(x) + 0.5 * rng.standard_normal(len(x))
 
     assert fitted(noisy, 0.25, 0)[1] < fitted(noisy, 0.0, 0)[1]
+
+
+def test_rough_components_find_both_of_two_modes():
+    """Their first points are too uneven for moments, and no one quadratic fits both modes."""
+
+    def normals(offset, sd):
+        factor = CovarianceFactor.diagonal(np.full(3, sd))
+        centres = np.array([[-2.0, 0, 0], [2.0, 0, 0]]) + offset
+        return Mixture.of([MixtureComponent.normal(centre, factor) for centre in centres])
+
+    truth, start = normals(0.0, 0.03), normals(0.1, 0.1)
+    for seed in range(8):
+        mixture = fitted(truth.log_density, 0.0, seed, start)[0]
+        x, logp = truth.draw(1024, [np.random.default_rng(seed)])
+        assert np.exp(logp - mixture.log_density(x)).mean() < 2  # an efficiency of over a half
