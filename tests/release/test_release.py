@@ -38,8 +38,10 @@ def test_every_released_call_is_still_accepted(path):
 def test_a_released_file_gives_its_result_from_its_trace_alone(version, stack):
     loaded = mbf.load(HERE.parent / "results" / "saved" / f"version{version}_{stack}.nc")
     again = mbf.from_trace(loaded.trace)
-    assert again.log_marginal.equals(loaded.log_marginal)
-    assert again.matrix(errors=True).equals(loaded.matrix(errors=True))
+    # The file's figures were computed on another processor, whose last digits may differ.
+    rounding = {"rtol": 1e-10, "atol": 0}
+    pd.testing.assert_series_equal(again.log_marginal, loaded.log_marginal, **rounding)
+    pd.testing.assert_frame_equal(again.matrix(errors=True), loaded.matrix(errors=True), **rounding)
 
 
 def released_study(name, tmp_path):
