@@ -23,6 +23,7 @@ ChainSampler = Callable[[int, int, int, np.random.Generator, Tick], Chain]  # in
 
 # Of a costly model's log marginal likelihood. A Bayes factor is then good to 2%.
 AIMED_ERROR = 0.014
+EXACT_ERROR = 1e-8  # a bound on that of a quadrature, with rounding
 
 
 @dataclass(frozen=True)

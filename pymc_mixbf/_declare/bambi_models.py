@@ -17,7 +17,7 @@ from pymc_mixbf._extras import has_changed
 from pymc_mixbf._records import Groups
 
 # What reading Bambi's internals raises once they change.
-_CHANGED = (AttributeError, LookupError, TypeError)
+CHANGED = (AttributeError, LookupError, TypeError)
 
 
 def is_bambi(source: Any) -> bool:
@@ -26,7 +26,7 @@ def is_bambi(source: Any) -> bool:
 
 
 def formula(source: Any) -> str:
-    with suppress(*_CHANGED):
+    with suppress(*CHANGED):
         return "; ".join([source.formula.main, *source.formula.additionals])
     return str(source.formula)
 
@@ -43,7 +43,7 @@ def built_backend(name: str, source: Any) -> Any:
     try:
         discrete = list(filter(is_discrete, source.backend.model.observed_RVs))
         response = np.asarray(bambi_response(source) if discrete else ())
-    except _CHANGED as error:
+    except CHANGED as error:
         raise ModelError(f"Model '{name}' cannot be read: {has_changed('bambi', error)}") from error
     for rv in discrete:
         # Further columns hold trials, bounds or weights.
@@ -55,7 +55,7 @@ def built_backend(name: str, source: Any) -> Any:
 def unrecorded(backend: Any) -> tuple[str, ...]:
     """What `fit` leaves out of a trace: the response's parameters at every row of the data."""
     parameters = ()
-    with suppress(*_CHANGED):  # keeping them only takes memory
+    with suppress(*CHANGED):  # keeping them only takes memory
         parameters = backend.spec.family.likelihood.params
     return tuple(d.name for d in backend.model.deterministics if d.name in parameters)
 
@@ -67,7 +67,7 @@ def as_fitted(backend: Any, groups: Groups) -> Groups:
         return trace_groups(
             backend._clean_results(trace, omit_offsets=True, include_response_params=False)
         )
-    except _CHANGED as error:
+    except CHANGED as error:
         warnings.warn(
             "Draws are taken to be those of the PyMC model behind the Bambi one, whose intercepts "
             "are at the means of the predictors. They do not suit Bambi's `predict`, and its fits "
@@ -89,7 +89,7 @@ def _default_priors(source: Any) -> list[str]:
 def notes(name: str, source: Any) -> tuple[str, ...]:
     try:
         defaults = _default_priors(source)
-    except _CHANGED:
+    except CHANGED:
         defaults = ["any term that was given no prior"]
     if not defaults:
         return ()

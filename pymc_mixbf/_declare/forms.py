@@ -77,11 +77,7 @@ def _default_name(source: Any, position: int) -> str:
 
 
 def build(name: str, source: Any, data: Any) -> Built | Candidate:
-    """Run the user's declaration, out of reach of any model that is open around the call."""
-    if isinstance(source, type) and issubclass(source, SelfDeclaring):
-        raise ModelError(f"Model '{name}' is a class. Pass an instance: {source.__name__}(...).")
-    if isinstance(source, PYMC_MODEL):
-        return Built(source)
+    source = resolve(name, source, data)
     if isinstance(source, SelfDeclaring):
         with pm.Model(model=None):
             return source._candidate(name, data)
@@ -90,15 +86,29 @@ def build(name: str, source: Any, data: Any) -> Built | Candidate:
         present = functools.partial(bambi_models.as_fitted, backend)
         notes = bambi_models.notes(name, source)
         return Built(backend.model, notes, bambi_models.unrecorded(backend), present)
+    return source
+
+
+def resolve(name: str, source: Any, data: Any) -> Any:
+    """A `Built`, a Bambi model or one that declares itself.
+
+    A function is run, out of reach of any model that is open around the call.
+    """
+    if isinstance(source, type) and issubclass(source, SelfDeclaring):
+        raise ModelError(f"Model '{name}' is a class. Pass an instance: {source.__name__}(...).")
+    if isinstance(source, PYMC_MODEL):
+        return Built(source)
+    if isinstance(source, Built | SelfDeclaring) or bambi_models.is_bambi(source):
+        return source
     if callable(source):
         return _run(name, source, data)
     raise ModelError(
         f"Model '{name}' is a {type(source).__name__}. It must be a function of the data, a "
-        "pm.Model, a bambi.Model or a model from pymc_mixbf.epidemics."
+        "pm.Model, a bambi.Model, or a model from pymc_mixbf.defaults or pymc_mixbf.epidemics."
     )
 
 
-def _run(name: str, function: Callable[..., Any], data: Any) -> Built | Candidate:
+def _run(name: str, function: Callable[..., Any], data: Any) -> Any:
     arguments = _arguments(name, function, data)
     try:
         with watching_counts(), pm.Model(model=None) as model:
@@ -112,7 +122,7 @@ def _run(name: str, function: Callable[..., Any], data: Any) -> Built | Candidat
     if isinstance(returned, PYMC_MODEL) and returned.root is model:
         return Built(model)
     if isinstance(returned, PYMC_MODEL | SelfDeclaring) or bambi_models.is_bambi(returned):
-        return build(name, returned, data)
+        return resolve(name, returned, data)
     terms = _terms(name, returned, model)
     if not terms:
         return Built(model)

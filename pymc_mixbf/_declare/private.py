@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable, clone_get_equiv
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.random.type import RandomType
 
 from pymc_mixbf._backend.graphs import log_density_terms
@@ -65,7 +65,7 @@ class PrivateModel(pm.Model):
 def private_copy(model: pm.Model, without: Sequence[str] = ()) -> PrivateModel:
     """The same variables in the same order, with a snapshot of all that `pm.set_data` can alter.
 
-    `without` names Deterministics to leave out.
+    `without` names variables to leave out, on which the others do not depend.
     """
     starts = [v for v in model.rvs_to_initial_values.values() if isinstance(v, Variable)]
     roots = [*model.named_vars.values(), *model.values_to_rvs, *model.dim_lengths.values(), *starts]
@@ -88,12 +88,18 @@ def private_copy(model: pm.Model, without: Sequence[str] = ()) -> PrivateModel:
     for name, variable in model.named_vars.items():
         if name not in without:
             private.add_named_variable(new(variable), model.named_vars_to_dims.get(name))
-    for rv in model.basic_RVs:
+    for rv in (rv for rv in model.basic_RVs if rv.name not in without):
         value = new(model.rvs_to_values[rv])
         private.rvs_to_values[new(rv)], private.values_to_rvs[value] = value, new(rv)
         private.rvs_to_transforms[new(rv)] = model.rvs_to_transforms[rv]
         if hasattr(rv.tag, "observations"):
             new(rv).tag.observations = value
-    for rv in model.free_RVs:
+    for rv in (rv for rv in model.free_RVs if rv.name not in without):
         private.rvs_to_initial_values[new(rv)] = new(model.rvs_to_initial_values.get(rv))
     return private
+
+
+def rewire(model: PrivateModel, new: Mapping[Variable, Variable]) -> None:
+    """In place: whatever uses one of these variables gets its replacement, which may use it."""
+    for node in list(toposort(list(model.named_vars.values()))):
+        node.inputs[:] = [x.type.filter_variable(new[x]) if x in new else x for x in node.inputs]

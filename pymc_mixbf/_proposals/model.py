@@ -54,6 +54,7 @@ class AdaptedModel:
     warnings: tuple[str, ...]
     tried: str
     start: Start | None = None  # from which a related target can be fitted
+    has_several_modes: bool = False
     given: FloatArray | None = None  # the user's draws of the whole model, for the cross-check
 
     @property

@@ -26,7 +26,9 @@ def average(
     if sizes is None:
         raise ValueError("No model has any variable to average.")
     chains, draws = sizes["chain"], sizes["draw"]
-    counts = _share(np.array([probabilities[name] for name in names]), chains * draws, rng)
+    counts = systematic_counts(
+        np.array([probabilities[name] for name in names]), chains * draws, rng
+    )
     used = {name: int(count) for name, count in zip(names, counts, strict=True) if count}
     taken = {name: _take(posterior(name), var_names, count, rng) for name, count in used.items()}
     order = rng.permutation(chains * draws)
@@ -50,7 +52,7 @@ def average(
     }
 
 
-def _share(probabilities: FloatArray, total: int, rng: np.random.Generator) -> IntArray:
+def systematic_counts(probabilities: FloatArray, total: int, rng: np.random.Generator) -> IntArray:
     """Counts with the right means that are each within one of them (systematic sampling)."""
     edges = np.cumsum(probabilities)
     return np.diff(np.floor(edges / edges[-1] * total + rng.random()), prepend=0).astype(np.int64)

@@ -363,11 +363,6 @@ class Comparison:
         return self._drawn[name]
 
 
-def load(path: str | os.PathLike[str]) -> Comparison:
-    """Read a file that `Comparison.save` wrote. It needs no model and runs no stored code."""
-    return read_with_origin(Path(path).expanduser())[0]
-
-
 def read_with_origin(path: Path) -> tuple[Comparison, str]:
     outcome, prior, origin = storage.read(path)
     return Comparison(outcome, prior), origin

@@ -31,6 +31,11 @@ class Report:
     legend: str = ""
     warnings: Sequence[str] = ()
     notes: Sequence[str] = ()
+    further: pd.DataFrame | None = None  # a second table
+
+    @property
+    def _tables(self) -> list[pd.DataFrame]:
+        return [self.cells] if self.further is None else [self.cells, self.further]
 
     def _messages(self) -> tuple[list[str], list[str]]:
         return condensed(self.warnings, "warnings"), condensed(self.notes, "notes")
@@ -40,7 +45,7 @@ class Report:
         blocks = [
             _bullets("UNRELIABLE: these figures and their errors may be wrong.", warnings),
             "\n".join(filter(None, [self.headline, textwrap.fill(self.gloss, _WIDTH)])),
-            self.cells.to_string(col_space=_COLUMN),
+            *(cells.to_string(col_space=_COLUMN) for cells in self._tables),
             textwrap.fill(self.legend, _WIDTH),
             _bullets("Notes:", notes),
         ]
@@ -57,10 +62,10 @@ class Report:
         if self.headline:
             headline, gloss = html.escape(self.headline), html.escape(self.gloss)
             parts.append(f"<p><strong>{headline}</strong><br>{gloss}</p>")
-        cells = self.cells.to_html(border=0)
-        cells = cells.replace("<th>", f'<th style="{_CELL}">')
-        cells = cells.replace("<td>", f'<td style="{_CELL};white-space:nowrap">')
-        parts.append(f'<div style="overflow-x:auto">{cells}</div>')
+        for table in self._tables:
+            cells = table.to_html(border=0).replace("<th>", f'<th style="{_CELL}">')
+            cells = cells.replace("<td>", f'<td style="{_CELL};white-space:nowrap">')
+            parts.append(f'<div style="overflow-x:auto">{cells}</div>')
         if self.legend:
             parts.append(f'<p style="{_LEGEND}">{html.escape(self.legend)}</p>')
         if notes:

@@ -3,10 +3,10 @@
 import hashlib
 import io
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import h5py
 import xarray as xr
@@ -17,8 +17,9 @@ from pymc_mixbf._records import Evidence, FloatArray, Groups, Outcome
 from pymc_mixbf._results.atomic import write_whole
 from pymc_mixbf._results.netcdf import read_groups, to_bytes
 
-FORMAT = "pymc_mixbf.Comparison"
-VERSION = 2
+T = TypeVar("T")
+FORMAT, TERMS_FORMAT = "pymc_mixbf.Comparison", "pymc_mixbf.TermComparison"
+VERSIONS = {FORMAT: 2, TERMS_FORMAT: 1}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _CHECKSUM_MARK = b"\npymc_mixbf sha256 "
 
@@ -27,6 +28,11 @@ class Stored(NamedTuple):
     outcome: Outcome
     prior: FloatArray
     origin: str = ""  # in a study's folder, a digest of all that the result was computed from
+
+
+def write_file(path: Path, kind: str, attrs: Mapping[str, str], groups: Groups) -> None:
+    content = to_bytes({"format": kind, "format_version": VERSIONS[kind], **attrs}, groups)
+    write_whole(path, content + _checksum(content))
 
 
 def write(path: Path, stored: Stored) -> None:
@@ -42,25 +48,27 @@ def write(path: Path, stored: Stored) -> None:
             }
         ),
         "diagnostics": outcome.diagnostics,
-        **_nested("trace", trace_groups(outcome.trace)),
+        **nested("trace", trace_groups(outcome.trace)),
     }
     for i, name in enumerate(evidence.names):
         if name in outcome.posteriors:
-            groups |= _nested(f"models/{i}", outcome.posteriors[name]())
+            groups |= nested(f"models/{i}", outcome.posteriors[name]())
     attrs = {
-        "format": FORMAT,
-        "format_version": VERSION,
         "names": json.dumps(evidence.names),
         "warnings": json.dumps(outcome.warnings),
         "notes": json.dumps(outcome.notes),
         **({"origin": origin} if origin else {}),
     }
-    content = to_bytes(attrs, groups)
-    write_whole(path, content + _checksum(content))
+    write_file(path, FORMAT, attrs, groups)
 
 
 def read(path: Path) -> Stored:
-    foreign = ValueError(f"{path} is not a saved comparison. Only Comparison.save writes those.")
+    return read_file(path, {FORMAT: stored_of})
+
+
+def read_file(path: Path, readers: Mapping[str, Callable[[Mapping[str, str], Groups], T]]) -> T:
+    """What the reader for the file's format makes of its attributes and groups."""
+    foreign = ValueError(f"{path} is not a saved comparison. Only a result's save writes those.")
     length = len(_checksum(b""))
     with path.open("rb") as file:
         signature = file.read(len(_HDF5))
@@ -77,21 +85,21 @@ def read(path: Path) -> Stored:
     try:
         with h5py.File(io.BytesIO(content)) as root:
             attrs = dict(root.attrs)
-        ours = str(attrs.get("format")) == FORMAT
+        ours = (kind := str(attrs.get("format"))) in readers
         version = int(attrs["format_version"].item()) if ours else 0
-        if version == 1 or (version == VERSION and checked):
-            return _stored(attrs, read_groups(content))
+        if ours and ((kind, version) == (FORMAT, 1) or (version == VERSIONS[kind] and checked)):
+            return readers[kind](attrs, read_groups(content))
     except MemoryError:
         raise
     except Exception as error:  # HDF5 and xarray report damage in many ways
         raise _damaged(path, f"{type(error).__name__}: {error}") from error
     if not ours:
         raise foreign
-    if version <= VERSION:
+    if version <= VERSIONS[kind]:
         raise _damaged(path, "its checksum is missing, as when another program has changed it")
     raise ValueError(
-        f"{path} has format version {version}, which is newer than the {VERSION} that this "
-        "pymc_mixbf reads. Upgrade pymc_mixbf."
+        f"{path} has format version {version}, which is newer than the {VERSIONS[kind]} that "
+        "this pymc_mixbf reads. Upgrade pymc_mixbf."
     )
 
 
@@ -100,7 +108,7 @@ def _checksum(content: bytes) -> bytes:
     return _CHECKSUM_MARK + hashlib.sha256(content).hexdigest().encode() + b"\n"
 
 
-def _stored(attrs: Mapping[str, str], groups: Groups) -> Stored:
+def stored_of(attrs: Mapping[str, str], groups: Groups) -> Stored:
     names = tuple(json.loads(attrs["names"]))
     stored = groups["evidence"]
     evidence = Evidence(
@@ -109,10 +117,10 @@ def _stored(attrs: Mapping[str, str], groups: Groups) -> Stored:
         stored["covariance"].to_numpy().reshape(len(names), len(names)),
         bool(stored["absolute"]),
     )
-    posteriors = {name: _under(f"models/{i}", groups) for i, name in enumerate(names)}
+    posteriors = {name: under(f"models/{i}", groups) for i, name in enumerate(names)}
     outcome = Outcome(
         evidence,
-        make_trace(_under("trace", groups)),
+        make_trace(under("trace", groups)),
         groups["diagnostics"],
         tuple(json.loads(attrs["warnings"])),
         tuple(json.loads(attrs["notes"])),
@@ -130,11 +138,11 @@ def settled(outcome: Outcome, without: str = "") -> Outcome:
     return replace(outcome, trace=make_trace(groups | {"models": models}))
 
 
-def _nested(parent: str, groups: Groups) -> Groups:
+def nested(parent: str, groups: Groups) -> Groups:
     return {f"{parent}/{name}": group for name, group in groups.items()}
 
 
-def _under(parent: str, groups: Groups) -> Groups:
+def under(parent: str, groups: Groups) -> Groups:
     prefix = f"{parent}/"
     return {key.removeprefix(prefix): g for key, g in groups.items() if key.startswith(prefix)}
 

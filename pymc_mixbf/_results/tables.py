@@ -24,7 +24,7 @@ from pymc_mixbf._results.verdict import verdict
 
 Cell = tuple[Any, str]  # what a table holds, and what it shows
 Rows = Mapping[str, Mapping[str, Cell]]
-_MCSE_LEGEND = (
+MCSE_LEGEND = (
     "mcse is the standard error of {} from Monte Carlo alone: it does not cover other priors or "
     "other data."
 )
@@ -33,18 +33,18 @@ _MCSE_LEGEND = (
 def overview(outcome: Outcome, prior: FloatArray) -> Report:
     """What printing a comparison shows: the finding, the main columns, and notes to act on."""
     evidence = outcome.evidence
-    cells = _part(_summary_rows(outcome, prior), shown=True)
+    cells = frame_of(_summary_rows(outcome, prior), shown=True)
     if len(evidence.names) == 1:
         cells = cells[["log_marginal", "log_marginal_mcse"]].set_axis(
             ["log_marginal", "mcse"], axis=1
         )
-        legend = _MCSE_LEGEND.format("log_marginal")
+        legend = MCSE_LEGEND.format("log_marginal")
     else:
         cells = cells[
             ["log_marginal"] * evidence.absolute + ["log_bf", "mcse", "bf", "probability"]
         ]
         legend = f"Bayes factors are against the best model. {_prior_legend(evidence, prior)} "
-        legend += _MCSE_LEGEND.format("log_bf")
+        legend += MCSE_LEGEND.format("log_bf")
     notes = [note for note in outcome.notes if not is_minor(note)]
     headline, gloss = verdict(evidence, reliable=not outcome.warnings)
     return Report(cells, headline, gloss, legend, outcome.warnings, notes)
@@ -66,9 +66,9 @@ def _summary_rows(outcome: Outcome, prior: FloatArray) -> Rows:
         plain_log_bf = float(plain_log_marginal[i] - plain_log_marginal[order[0]])
         rows[evidence.names[i]] = {
             "rank": (rank, str(rank)),
-            **_log_cells(contrasts.log_marginal(evidence, i), "log_marginal", "log_marginal_mcse"),
+            **log_cells(contrasts.log_marginal(evidence, i), "log_marginal", "log_marginal_mcse"),
             **bf_cells(against_best),
-            **_probability_cells(probability[i], "probability_mcse"),
+            **probability_cells(probability[i], "probability_mcse"),
             "plain_log_bf": (
                 plain_log_bf,
                 UNKNOWN if np.isnan(plain_log_bf) else f"{plain_log_bf:z.2f}",
@@ -103,7 +103,7 @@ def probabilities(outcome: Outcome, prior: FloatArray) -> Table:
     order = contrasts.ranking(evidence, [figure.value for figure in figures])
     rows = {
         evidence.names[i]: {
-            **_probability_cells(figures[i], "mcse"),
+            **probability_cells(figures[i], "mcse"),
             "prior": (prior[i], f"{prior[i]:.4g}"),
         }
         for i in order
@@ -116,7 +116,7 @@ def inclusion(outcome: Outcome, prior: FloatArray, groups: Mapping[str, BoolArra
     rows = {
         label: {
             **bf_cells(contrasts.log_inclusion_bf(evidence, prior, inside)),
-            **_probability_cells(
+            **probability_cells(
                 contrasts.log_probability(evidence, prior, inside), "probability_mcse"
             ),
             "prior": (prior[inside].sum(), f"{prior[inside].sum():.4g}"),
@@ -126,18 +126,18 @@ def inclusion(outcome: Outcome, prior: FloatArray, groups: Mapping[str, BoolArra
     return table(rows, outcome.warnings, _omission_legend(evidence))
 
 
-def _log_cells(figure: Figure, name: str, error_name: str) -> dict[str, Cell]:
+def log_cells(figure: Figure, name: str, error_name: str) -> dict[str, Cell]:
     error = figure.error
     return {name: (figure.value, log_text(figure)), error_name: (error, error_text(error))}
 
 
 def bf_cells(figure: Figure, suffix: str = "") -> dict[str, Cell]:
     text = exp_text(figure)  # held as text too, since a float would overflow
-    logs = _log_cells(figure, f"log_bf{suffix}", f"mcse{suffix}")
+    logs = log_cells(figure, f"log_bf{suffix}", f"mcse{suffix}")
     return {**logs, f"bf{suffix}": (FactorText(text, figure.value), text)}
 
 
-def _probability_cells(figure: Figure, error_name: str) -> dict[str, Cell]:
+def probability_cells(figure: Figure, error_name: str) -> dict[str, Cell]:
     value = float(np.exp(figure.value))
     error = value * figure.error
     shown = error_text(LEAST_ERROR / 2 if error == 0 < figure.error else error)  # it underflowed
@@ -145,11 +145,11 @@ def _probability_cells(figure: Figure, error_name: str) -> dict[str, Cell]:
 
 
 def table(rows: Rows, warnings: Sequence[str], legend: str = "") -> Table:
-    report = Report(_part(rows, shown=True), legend=legend, warnings=warnings)
-    return Table.of(_part(rows, shown=False), report)
+    report = Report(frame_of(rows, shown=True), legend=legend, warnings=warnings)
+    return Table.of(frame_of(rows, shown=False), report)
 
 
-def _part(rows: Rows, *, shown: bool) -> pd.DataFrame:
+def frame_of(rows: Rows, *, shown: bool) -> pd.DataFrame:
     columns = list(next(iter(rows.values())))
     cells = [[row[column][shown] for column in columns] for row in rows.values()]
     frame = pd.DataFrame(cells, list(rows), columns)

@@ -25,7 +25,7 @@ _PILOT_SECONDS = 0.03  # nominal
 _FITTING_SHARE = 0.8  # of a time limit, at the most
 # CPU seconds for all the models, so that small ones have an answer under any limit.
 _LEAST_FITTING = 2.0
-_GO_ON = "Call extend() to go on."
+GO_ON = "Call extend() to go on."
 
 
 Unfinished = Mapping[int, Adaptation | None]
@@ -91,16 +91,21 @@ class Fits:
         return stream(self.seed, stage, *key)
 
     def advanced(self, cores: int, goal: Goal) -> "Fits":
-        """With the unfinished models fitted, each within its share of any time limit."""
-        end = goal.fraction(_FITTING_SHARE)
-        fits = self._attempted(cores, end) if self.unfinished else self
-        if fits.unfinished and end.seconds_left > _LEAST_FITTING:  # which the others did not need
-            fits = fits._attempted(cores, end)
+        """As `attempted`, but it is an error if no model has an estimate or can still get one."""
+        fits = self.attempted(cores, goal)
         if not fits.fitted and not fits.unfinished:
             raise ModelError("\n".join(fits.failures))
         return fits
 
-    def _attempted(self, cores: int, end: Goal) -> "Fits":
+    def attempted(self, cores: int, goal: Goal) -> "Fits":
+        """With the unfinished models fitted, each within its share of any time limit."""
+        end = goal.fraction(_FITTING_SHARE)
+        fits = self._one_pass(cores, end) if self.unfinished else self
+        if fits.unfinished and end.seconds_left > _LEAST_FITTING:  # which the others did not need
+            fits = fits._one_pass(cores, end)
+        return fits
+
+    def _one_pass(self, cores: int, end: Goal) -> "Fits":
         waiting = list(self.unfinished)
         results, unfinished = dict(self.results), dict[int, Adaptation | None]()
         grace_ends = time.process_time() + _LEAST_FITTING
@@ -158,12 +163,12 @@ class Fits:
         if component is None:
             return _out_of_time(candidate.name), False
         fit = fit or _piloted(index, candidate, component, rng)
-        warning = f"Model {candidate.name!r}: the time ran out before its fit was checked. {_GO_ON}"
+        warning = f"Model {candidate.name!r}: the time ran out before its fit was checked. {GO_ON}"
         return replace(fit, warnings=(warning,)), False
 
 
 def _out_of_time(name: str) -> str:
-    return f"Model {name!r} has no estimate: the time ran out. {_GO_ON}"
+    return f"Model {name!r} has no estimate: the time ran out. {GO_ON}"
 
 
 def _piloted(

@@ -39,6 +39,15 @@ def normal_points(size: int, dimension: int, rngs: Sequence[np.random.Generator]
     return points.reshape(len(rngs) * size, dimension)
 
 
+def uniform_points(count: int, size: int, dimension: int, rng: np.random.Generator) -> FloatArray:
+    """Uniform points, randomised in the same way, in `count` independent sets of `size`."""
+    points, even = rng.random((count, size, dimension)), min(dimension, _SOBOL_DIMENSIONS)
+    if even:
+        shifts = rng.integers(size, size=(count, 1, even), dtype=np.uint32)
+        points[..., :even] = ((_sobol_cells(size, even) ^ shifts) + points[..., :even]) / size
+    return points.clip(1e-300, 1 - 2.0**-53)
+
+
 def antithetic_points(size: int, dimension: int, rngs: Sequence[np.random.Generator]) -> FloatArray:
     """As `normal_points`, in neighbouring pairs u and -u, over which skewness cancels."""
     if size == 1:

@@ -10,8 +10,9 @@ import pandas as pd
 from pymc_mixbf._results import Comparison
 from pymc_mixbf._results.contrasts import Figure
 from pymc_mixbf._results.display import Report
+from pymc_mixbf._results.grades import PLAIN, draw_grades
 from pymc_mixbf._results.names import position
-from pymc_mixbf._results.plots import ALERT, PLAIN, draw_grades, subplots, wrapped
+from pymc_mixbf._results.plots import ALERT, shortened, subplots, wrapped
 from pymc_mixbf._results.rounding import error_text, log_text
 
 _MOST_SHOWN = 20
@@ -156,7 +157,7 @@ class Sensitivity(Study):
             )
             ax.set_title("Crosses are unreliable", color=ALERT, fontweight="bold")
         ax.axhline(0, linewidth=0)  # so that it is in view
-        draw_grades(ax, "y")
+        draw_grades(ax, "y", [f"for {shortened(name, 16)}" for name in (b, a)])
         ax.set_xlabel("value of the prior's parameter")
         ax.set_ylabel(
             f"log Bayes factor (bars: 2 Monte Carlo errors)\n{wrapped(f'{a} over {b}', 44)}",

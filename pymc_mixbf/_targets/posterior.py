@@ -16,16 +16,24 @@ from pymc_mixbf._records import FloatArray, Groups
 def posterior_groups(model: pm.Model, layout: Layout, x: FloatArray, chains: int) -> Groups:
     """The free variables and deterministics at the points `x`, with the model's data."""
     variables = [*model.free_RVs, *model.deterministics]
-    draws = {}
     with no_compiler():
-        data = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
         graphs = model.replace_rvs_by_values(variables) if variables else []
         function = BatchFunction(layout.variables, graphs, layout.example)
-    for variable, values in zip(variables, function(*layout.split(x), size=len(x)), strict=True):
-        draws[variable.name] = values.reshape(chains, len(x) // chains, *values.shape[1:])
-    index = {"chain": np.arange(chains), "draw": np.arange(len(x) // chains)}
-    groups = {name: _dataset(model, arrays, {}) for name, arrays in data.items() if arrays}
-    return {"posterior": _dataset(model, draws, index), **groups}
+    values = zip(variables, function(*layout.split(x), size=len(x)), strict=True)
+    draws = draws_dataset(model, {v.name: rows for v, rows in values}, chains, len(x) // chains)
+    return {"posterior": draws, **data_groups(model)}
+
+
+def draws_dataset(model: pm.Model, rows: Mapping[str, Any], chains: int, draws: int) -> xr.Dataset:
+    """From arrays with one chain after another."""
+    arrays = {name: x.reshape(chains, draws, *x.shape[1:]) for name, x in rows.items()}
+    return _dataset(model, arrays, {"chain": np.arange(chains), "draw": np.arange(draws)})
+
+
+def data_groups(model: pm.Model) -> Groups:
+    with no_compiler():
+        data = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
+    return {name: _dataset(model, arrays, {}) for name, arrays in data.items() if arrays}
 
 
 def _dataset(model: pm.Model, arrays: Mapping[str, Any], index: dict[str, Any]) -> xr.Dataset:

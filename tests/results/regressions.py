@@ -59,4 +59,6 @@ def compared(data=DATA, **options):
 
 if __name__ == "__main__":
     result = compared(draws=100, chains=2, model_prior=[1, 2, 3, 4])
-    result.save(SAVED / f"version{storage.VERSION}_pymc{pm.__version__.split('.')[0]}.nc")
+    result.save(
+        SAVED / f"version{storage.VERSIONS[storage.FORMAT]}_pymc{pm.__version__.split('.')[0]}.nc"
+    )

@@ -16,8 +16,9 @@ from results.full_disk import room_for
 from results.outcomes import AWKWARD, comparison, draws, outcome
 from results.times import FAR_TIMES, TIMES, dated
 
+from pymc_mixbf import load
 from pymc_mixbf._compat import trace_groups
-from pymc_mixbf._results import Comparison, load, storage
+from pymc_mixbf._results import Comparison, storage
 
 
 def assert_same(a, b):

@@ -93,13 +93,13 @@ def _judged(
         lambda i, own: integrator.estimate(normals[i], w[i], own)[1:], len(w), most_rows, rng
     )
     variance = np.nan_to_num(np.var(logs, axis=1, ddof=1), nan=1e6)
-    return Design(Approximated(laplace, integrator), float(variance.mean()))
+    return Design(Approximated(laplace, integrator), float(variance.mean()), laplace.drawn)
 
 
 def inner_designs(laplace: Laplace, rng: np.random.Generator) -> Iterator[Design]:
     """Dearer integrators, for as long as each is better than the last."""
     solver, structure = laplace.solver, laplace.solver.structure
-    normals, enough = laplace.anchors[:ANCHORS], outer_variance(len(laplace.outer))
+    normals, enough = laplace.anchors[:ANCHORS], outer_variance(laplace.drawn)
     plain = _judged(laplace, Joint(solver), normals, rng)
     if plain.variance < EXACT_VARIANCE:
         plain = replace(plain, inner=Approximated(replace(laplace, is_exact=True), Joint(solver)))

@@ -39,6 +39,7 @@ class Laplace:
     anchors: Normals  # solved points, from the nearest of which Newton's method starts
     is_exact: bool = False  # whether the inner coordinates are normal, so that one pass serves
     recentred: bool = False
+    held: int = 0  # of the outer coordinates: so many are given, and no proposal draws them
     probing: Probing | None = None  # tried first at each point
     probed_cost: float = 0.0  # nominal seconds for a mode by it, with the points that it leaves
 
@@ -82,6 +83,10 @@ class Laplace:
         return replace(self, probing=probing, probed_cost=float(cost))
 
     @property
+    def drawn(self) -> int:
+        return len(self.outer) - self.held
+
+    @property
     def dimension(self) -> int:
         return self.solver.target.dimension - len(self.outer)
 
@@ -115,6 +120,10 @@ class Laplace:
     def at(self, s: FloatArray) -> Normals:
         # With no outer coordinate there is one approximation, and the anchors are at it.
         normals = self._solved(s) if len(self.outer) else self.anchors[np.zeros(len(s), int)]
+        return self.finished(normals)
+
+    def finished(self, normals: Normals) -> Normals:
+        """From approximations at the modes, which it may change in place."""
         if self.recentred:
             self._recentre(normals)
         return normals
@@ -134,9 +143,14 @@ class Laplace:
             if (left := ~self.probing.solve(normals, _TOLERANCE)[0]).any():
                 normals[left] = self._plain._solved(s[left])
             return normals
+        return self.solved_from(normals)
+
+    def solved_from(self, starts: Normals) -> Normals:
+        """At their modes, or where Newton's method breaks down, as they are."""
+        normals = starts[np.arange(len(starts))]
         self.solver.solve(normals, _MOST_PASSES, _TOLERANCE, self._first_steps)
         failed = ~np.isfinite(normals.log_det + normals.centre.sum(axis=1))
-        normals[failed] = self._starts(s[failed])
+        normals[failed] = starts[failed]
         return normals
 
     def is_rounded(self, normals: Normals) -> BoolArray:

@@ -16,6 +16,7 @@ class Design:
 
     inner: Inner
     variance: float
+    drawn: int | None = None  # outer coordinates that a proposal draws, if not all
 
     @property
     def estimates(self) -> int:
@@ -29,7 +30,7 @@ class Design:
         return self._loss(self.estimates)
 
     def _loss(self, estimates: int) -> float:
-        outer = outer_variance(len(self.inner.outer))
+        outer = outer_variance(len(self.inner.outer) if self.drawn is None else self.drawn)
         # Heavy tails make the mean of the estimates worse than their variance says.
         spread = min(self.variance + max(self.variance - 1, 0), 100)
         return (outer + (1 + outer) * np.expm1(spread) / estimates) * self.inner.cost(estimates)

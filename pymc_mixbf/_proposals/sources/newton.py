@@ -162,7 +162,7 @@ class Solver:
         for _ in range(_MOST_EXTENSION * passes):
             if not len(active := active[passes_left[active] > 0]):
                 break
-            current, settled = self._refactored(normals[active], gradient[active])
+            current, settled = self.refactored(normals[active], gradient[active])
             before = self.decrement(current, gradient[active])
             value, slope, moved = self.stepped(current, logp[active], gradient[active])
             passes_left[active] -= value - logp[active] < _FAR_GAIN
@@ -179,7 +179,7 @@ class Solver:
         """The largest squared distance to the mode along any axis, in standard deviations."""
         return np.square(self.pull_back(normals, gradient[:, None])).max((1, 2), initial=0)
 
-    def _refactored(self, normals: Normals, gradient: FloatArray) -> tuple[Normals, BoolArray]:
+    def refactored(self, normals: Normals, gradient: FloatArray) -> tuple[Normals, BoolArray]:
         """With the Hessian at the centre, and whether that was well measured and a maximum's."""
         s, h = self.structure, len(self.structure.head)
         diagonal = np.square(normals.band).sum(axis=2)

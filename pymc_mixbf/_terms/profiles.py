@@ -1,0 +1,175 @@
+"""Proposals for the outer coordinates of many models at once, such as their log variances.
+
+Newton's method on the values finds each model's centre and axes. The density is then measured along
+each axis, which follows the long tail that the log of a scale has on one side.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from pymc_mixbf._records import BoolArray, FloatArray, IntArray
+
+# For some of the models, and points by (model, point, coordinate).
+LogDensity = Callable[[IntArray, FloatArray], FloatArray]
+
+# Standard deviations from the centre. The log density is linear between them, which leaves a normal
+# density's ratios a variance of 0.002.
+_NODES = np.array([0.0, 1.0, 2.0, 3.5, 6.0])
+_MOST_STEPS = 30
+_SETTLED_STEP, _SETTLED_CURVATURE = 0.6, 0.8  # in standard deviations, and as a log
+_CURVATURES = 0.25, 400.0  # so an axis may double in one step, or shrink to a twentieth
+_LONGEST_STEP = 2.0, 4.0  # in the coordinate, usually a log, or in standard deviations if more
+_SETBACK = 0.7  # a step that lowers the log density by more is halved
+_DEEP = 200.0  # log density below the centre, which stands for none
+# Under the measured density lies a wide one, in case the axes miss an arm: its log height, and the
+# slope of its log. It takes about 3% of the points of one axis, and less of each of many.
+_FLOOR, _FLOOR_SLOPE = -3.6, 0.7
+_LEAST_SLOPE = 0.1  # of the last piece, which has no end
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """Arrays by model. A coordinate that a model lacks has an axis of zeros."""
+
+    centre: FloatArray
+    axes: FloatArray  # by (model, axis, coordinate)
+    heights: FloatArray  # log density by (model, axis, side, node)
+
+    def __getitem__(self, rows: IntArray | slice) -> "Profiles":
+        return Profiles(self.centre[rows], self.axes[rows], self.heights[rows])
+
+    @property
+    def arrays(self) -> tuple[FloatArray, ...]:
+        return self.centre, self.axes, self.heights
+
+    @staticmethod
+    def evaluations(dimension: int) -> int:
+        """About how many a fit takes."""
+        return (3 * len(_stencil(dimension)) + 2 * (len(_NODES) - 1) * dimension) * bool(dimension)
+
+    @classmethod
+    def fit(
+        cls, logp: LogDensity, present: BoolArray, start: FloatArray, scale: FloatArray
+    ) -> "Profiles":
+        """`present` says which coordinates each model has. `scale` is a rough one at `start`."""
+        n, d = present.shape
+        fits = cls(np.tile(start, (n, 1)), np.zeros((n, d, d)), np.zeros((n, d, 2, len(_NODES))))
+        counts = present.sum(axis=1)
+        for k in np.unique(counts[counts > 0]):
+            rows = np.flatnonzero(counts == k)
+            own = present[rows].nonzero()[1].reshape(-1, k)
+            part = partial(_in_own_coordinates, logp, start, rows, own)
+            centre, axes = _modes(part, start[own], np.eye(k) * scale[own][:, None])
+            fits.centre[rows[:, None], own] = centre
+            fits.axes[rows[:, None], own] = axes @ np.eye(d)[own]
+            fits.heights[rows[:, None], own] = _heights(part, centre, axes)
+        return fits
+
+    def at(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Points and their log density, for uniform `u` by (model, point, axis)."""
+        present = self.axes.any(axis=2)
+        slopes = np.diff(self.heights) / np.diff(_NODES)
+        last = np.clip(slopes[..., -1:], -_FLOOR_SLOPE, -_LEAST_SLOPE)
+        slopes = np.concatenate([np.where(np.abs(slopes) < 1e-9, 1e-9, slopes), last], axis=3)
+        rise = np.expm1(slopes * np.append(np.diff(_NODES), np.inf))
+
+        def in_line(x: FloatArray) -> FloatArray:
+            """The pieces from left to right."""
+            x = np.broadcast_to(x, self.heights.shape)
+            return np.concatenate([x[:, :, 0, ::-1], x[:, :, 1]], axis=2)
+
+        mass = in_line(np.exp(self.heights) * rise / slopes)
+        total = mass.sum(axis=2, keepdims=True)
+        ends = np.cumsum(mass / total, axis=2)
+        piece = sum((u > ends[:, None, :, i] for i in range(mass.shape[2] - 1)), np.zeros(1, int))
+        where = np.arange(len(u))[:, None, None], np.arange(u.shape[2]), piece
+        is_right, beyond = piece >= len(_NODES), (ends[where] - u) / (mass / total)[where]
+        outwards = np.clip(np.where(is_right, 1 - beyond, beyond), 0, 1 - 2.0**-53)
+        change = np.log1p(outwards * in_line(rise)[where])
+        z = np.where(is_right, 1, -1) * (in_line(_NODES)[where] + change / in_line(slopes)[where])
+        log_density = (in_line(self.heights) - np.log(total))[where] + change
+        log_det = np.linalg.slogdet(self.axes + np.eye(u.shape[2]) * ~present[:, None])[1]
+        log_density = (log_density * present[:, None]).sum(axis=2) - log_det[:, None]
+        return self.centre[:, None] + z @ self.axes, log_density
+
+
+def _in_own_coordinates(
+    logp: LogDensity,
+    start: FloatArray,
+    rows: IntArray,
+    own: IntArray,
+    some: IntArray,
+    x: FloatArray,
+) -> FloatArray:
+    points = np.tile(start, (*x.shape[:2], 1))
+    np.put_along_axis(points, own[some, None], x, axis=2)
+    return logp(rows[some], points)
+
+
+def _stencil(k: int) -> FloatArray:
+    """The centre, a step to each side along each axis, and one along each pair of axes."""
+    steps = np.eye(k)
+    return np.vstack([np.zeros(k), steps, -steps, *(a + b for a, b in combinations(steps, 2))])
+
+
+def _modes(logp: LogDensity, centre: FloatArray, axes: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The centres and their axes. Differences span a whole axis, so noise does little harm."""
+    n, k = centre.shape
+    stencil, active = _stencil(k), np.arange(n)
+    before, top = centre.copy(), np.full(n, -np.inf)
+    for _ in range(_MOST_STEPS):
+        values = logp(active, centre[active, None] + stencil @ axes[active])
+        fell = ~(values[:, 0] > top[active] - _SETBACK)
+        back, rows, values = active[fell], active[~fell], values[~fell]
+        centre[back] = (centre[back] + before[back]) / 2
+        before[rows], top[rows] = centre[rows], values[:, 0]
+        step, root, curvatures = _newton(np.maximum(values - values[:, :1], -_DEEP), k)
+        move = (step[:, None] @ axes[rows])[:, 0]
+        longest = np.maximum(
+            _LONGEST_STEP[0], _LONGEST_STEP[1] * np.linalg.norm(axes[rows], axis=1)
+        )
+        centre[rows] += move / np.maximum(np.abs(move) / longest, 1).max(axis=1, keepdims=True)
+        axes[rows] = _nearest_to_coordinates(root @ axes[rows])
+        unsettled = (np.abs(step) > _SETTLED_STEP) | (
+            np.abs(np.log(curvatures)) > _SETTLED_CURVATURE
+        )
+        if not len(active := np.append(back, rows[unsettled.any(axis=1)])):
+            break
+    return centre, axes
+
+
+def _newton(values: FloatArray, k: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """From values on the stencil, less that at its centre: the step, new axes and curvatures."""
+    _, ahead, behind, pairs = np.split(values, [1, 1 + k, 1 + 2 * k], axis=1)
+    precision, (i, j) = np.eye(k) * -(ahead + behind)[:, None], np.triu_indices(k, 1)
+    precision[:, i, j] = precision[:, j, i] = ahead[:, i] + ahead[:, j] - pairs
+    curvatures, vectors = np.linalg.eigh(precision)
+    curvatures = np.maximum(np.abs(curvatures), _CURVATURES[0])
+    step = (((ahead - behind)[:, None] / 2 @ vectors) / curvatures[:, None]) @ vectors.mT
+    return (
+        step[:, 0],
+        vectors.mT / np.sqrt(np.minimum(curvatures, _CURVATURES[1]))[..., None],
+        curvatures,
+    )
+
+
+def _nearest_to_coordinates(axes: FloatArray) -> FloatArray:
+    """Axes with the same covariance. A long tail lies along a coordinate, and so should an axis."""
+    scale = np.linalg.norm(axes, axis=1, keepdims=True)
+    _, stretch, turn = np.linalg.svd(axes / scale)
+    return (turn.mT * stretch[:, None]) @ turn * scale
+
+
+def _heights(logp: LogDensity, centre: FloatArray, axes: FloatArray) -> FloatArray:
+    n, k = centre.shape
+    z = (np.eye(k)[:, None, None] * np.outer([-1, 1], _NODES[1:])[..., None]).reshape(-1, k)
+    values = logp(np.arange(n), centre[:, None] + np.vstack([np.zeros(k), z]) @ axes)
+    heights = np.empty((n, k, 2, len(_NODES)))
+    heights[..., 0], heights[..., 1:] = values[:, :1, None], values[:, 1:].reshape(n, k, 2, -1)
+    heights = np.maximum(heights, -1e300)
+    heights -= heights.max(axis=(2, 3), keepdims=True)
+    return np.logaddexp(heights, _FLOOR - np.log(k) / 2 - _FLOOR_SLOPE * _NODES)
