@@ -26,6 +26,7 @@ _FEWEST = (
 )
 _FEWEST_SECONDS = 0.25  # nominal, that those may take for one model
 _NOTICEABLE = 1e-3  # share of a side, below which even a gross error in a model does little harm
+_LEADING = 0.03  # share of a side, below which a skewed error is lost among many others
 _SPARE = 0.7  # of the time left that a round is planned to take
 
 
@@ -45,10 +46,10 @@ def featured(tally: Tally) -> BoolArray:
     return found
 
 
-def matters(space: Space, tally: Tally) -> BoolArray:
-    """Which listed models are featured, or have a noticeable share of some side."""
+def matters(space: Space, tally: Tally, share: float = _NOTICEABLE) -> BoolArray:
+    """Which listed models are featured, or have more than this share of some side."""
     shares = np.max([tally.shares(side)[1] for side in space.distinct_sides(tally.models)], axis=0)
-    return featured(tally) | (shares[: len(tally.listed.models)] > _NOTICEABLE)
+    return featured(tally) | (shares[: len(tally.listed.models)] > share)
 
 
 def variances(space: Space, tally: Tally, errors: FloatArray) -> FloatArray:
@@ -84,7 +85,7 @@ class Budget:
         aim = self._aim(float(np.maximum(unit.max(axis=0), own) @ spent))
         needed = unit[parts.sum(axis=1) > aim**2].max(axis=0, initial=0)
         growth = np.maximum(needed, own * (own > aim**2)) / (_MARGIN * aim) ** 2
-        is_thin = np.append(matters(space, tally), False) & (2 * spent < _FEWEST_SECONDS)
+        is_thin = np.append(matters(space, tally, _LEADING), False) & (2 * spent < _FEWEST_SECONDS)
         growth = np.maximum(growth, is_thin * _FEWEST / np.maximum(strata.sizes, 1))
         # Twice the size is reached by adding as many again, and more by starting afresh.
         multiple = 2 ** np.ceil(np.log2(np.clip(growth, 1, _MOST_GROWTH)))

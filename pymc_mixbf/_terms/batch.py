@@ -44,6 +44,14 @@ class Batch:
             return marginals.cost(1) - marginals.cost(0) + own
         return (marginals.cost(self.group) + own) / self.group
 
+    def resolution(self, count: int) -> float:
+        """The error that all the replicates of so many ratios may share.
+
+        The few outer points in a proposal's safe tails have ratios near zero. Sobol points make
+        their number nearly all of the variance, and a run that has too few also shows too little.
+        """
+        return 2 * self.group / count * bool(self._dimension)
+
     def profiles(self, models: BoolArray) -> Profiles:
         marginals, new = self.marginals, distinct(models)
         new = new[[key not in self._profiles for key in keys(new).tolist()]]
@@ -55,7 +63,8 @@ class Batch:
             return Profiles.fit(logp, marginals.present(some), marginals.start, marginals.scale)
 
         each = marginals.elements(0) * (1 + Profiles.evaluations(self._dimension) // 4)
-        chunks = np.array_split(new, min(len(new), 1 + len(new) * each // _CHUNK_ELEMENTS) or 1)
+        most = max(1, _CHUNK_ELEMENTS // each)
+        chunks = [new[first : first + most] for first in range(0, len(new), most)]
         for some, fits in zip(chunks, spread(fit, chunks), strict=True):
             self._profiles |= {key: fits[i : i + 1] for i, key in enumerate(keys(some).tolist())}
         own = [self._profiles[key].arrays for key in keys(models).tolist()]
@@ -102,7 +111,11 @@ class Batch:
         w[:, :, 0, :even] = ndtri(u[..., k:])
         w = np.concatenate([w, -w], axis=2)[:, :, : self.group]
         if profiles is None:  # one approximation serves all the points
-            s, log_density, w = np.empty((n, 1, 0)), np.zeros((n, 1)), w.reshape(n, 1, replicates * size, inputs)
+            s, log_density, w = (
+                np.empty((n, 1, 0)),
+                np.zeros((n, 1)),
+                w.reshape(n, 1, replicates * size, inputs),
+            )
         else:
             s, log_density = profiles.at(u[..., :k])
         x, log_estimate = self.marginals.estimate(models, s, w, rng)

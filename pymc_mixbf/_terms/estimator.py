@@ -84,6 +84,14 @@ class Estimator:
     def fit_cost(self) -> float:
         return _ALONE_SECONDS if self.batch is None else self.batch.fit_cost
 
+    def integral(self, model: BoolArray, summary: RatioSummary) -> Estimate:
+        least = (
+            0.0
+            if self.batch is None or self.is_alone(model)
+            else self.batch.resolution(summary.count)
+        )
+        return Estimate(summary.estimate.value, float(np.hypot(summary.estimate.error, least)))
+
     def log_marginal(self, model: BoolArray, integral: Estimate) -> Estimate:
         """With the prior's mass divided out. The error of one that is the full model's cancels."""
         full, smallest = (end.log_prior_mass for end in self.family.ends)

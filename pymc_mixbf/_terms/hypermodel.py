@@ -4,7 +4,7 @@ An indicator for each term says which model is current. A variable that the mode
 normal density in place of its prior, which changes no marginal likelihood.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,25 +12,21 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 
 from pymc_mixbf._backend import BatchFunction, no_compiler
-from pymc_mixbf._backend.shortcuts import operands
 from pymc_mixbf._compat import cached_property
-from pymc_mixbf._declare.graphs import op_name
 from pymc_mixbf._declare.optional import term_of
 from pymc_mixbf._declare.private import private_copy, rewire
 from pymc_mixbf._proposals.model import AdaptedModel
 from pymc_mixbf._records import BoolArray, FloatArray
 from pymc_mixbf._targets.model import ModelTarget
 from pymc_mixbf._terms.family import Values
-from pymc_mixbf._terms.presence import Presence, constant_of
+from pymc_mixbf._terms.presence import Presence
 from pymc_mixbf._terms.space import Space
 
 _DRAWS = 256  # of the full model, for the centres and scales
 _CHECKED_MODELS = 3  # on which the density is compared with PyMC's
-_FEWEST_COLUMNS = 3  # from which a matrix product is quicker than a sum
 
 
 @dataclass(frozen=True)
@@ -90,7 +86,7 @@ def hypermodel_of(
         rewire(model, {flag: (indicators > 0.5)[j] for flag, j in flags.items()})
         model.register_rv(indicators, name, default_transform=None)
         has = (model.rvs_to_values[indicators] > 0.5).astype("float64")
-        terms = _with_products(model.logp(sum=False), model.value_vars)
+        terms = model.logp(sum=False)
         owners = [*model.free_RVs, *model.observed_RVs, *model.potentials]
         for i, (owner, term) in enumerate(zip(owners, terms, strict=True)):
             if owner.name in presence:
@@ -110,49 +106,3 @@ def hypermodel_of(
 
 def log_normal_density(x: Any, centre: FloatArray, scale: FloatArray) -> Any:
     return -0.5 * ((x - centre) / scale) ** 2 - np.log(scale * np.sqrt(2 * np.pi))
-
-
-def _with_products(terms: Sequence[Variable], inputs: Sequence[Variable]) -> list[Variable]:
-    """With each long sum of coefficients times columns of data as one matrix product."""
-    varying, nodes = set(inputs), list(toposort(terms))
-    for node in nodes:
-        if not varying.isdisjoint(node.inputs):
-            varying.update(node.outputs)
-    used = {x for node in nodes if op_name(node.outputs[0]) != "Add" for x in node.inputs}
-    new = {}
-    for total in (x for x in used if x in varying and operands(x, "Add") and x.type.ndim == 1):
-        parts = [(part, _factored(part, varying)) for part in _addends(total)]
-        pairs = [pair for _, pair in parts if pair is not None and pair[1].type.ndim]
-        if len(pairs) >= _FEWEST_COLUMNS:
-            coefficients, columns = (pt.stack(x) for x in zip(*pairs, strict=True))
-            others = [part for part, pair in parts if pair is None or not pair[1].type.ndim]
-            new[total] = total.type.filter_variable(sum(others, pt.dot(coefficients, columns)))
-    return list(graph_replace(terms, new) if new else terms)
-
-
-def _addends(total: Variable) -> list[Variable]:
-    """In the order in which they were written, without recursion, since a sum may be long."""
-    found, waiting = [], [total]
-    while waiting:
-        parts = operands(last := waiting.pop(), "Add")
-        waiting += reversed(parts)
-        found += [] if parts else [last]
-    return found
-
-
-def _factored(x: Variable, varying: set[Variable]) -> tuple[Variable, Variable] | None:
-    """A vector as a number that varies, times a column that does not, or times 1."""
-    one = pt.constant(np.float64(1))
-    if all(x.type.broadcastable):
-        return x.dimshuffle([]).astype("float64"), one
-    if x not in varying:
-        return one, x.astype("float64")
-    if factors := operands(x, "Mul"):
-        pairs = [pair for factor in factors if (pair := _factored(factor, varying))]
-        if len(pairs) == len(factors):
-            return pt.mul(*(a for a, _ in pairs)), pt.mul(*(b for _, b in pairs))
-    if choice := operands(x, "Switch"):
-        test, pair = choice[0], _factored(choice[1], varying)
-        if pair and all(test.type.broadcastable) and constant_of(choice[2]) == 0:
-            return pt.switch(test.dimshuffle([]), pair[0], np.float64(0)), pair[1]
-    return None

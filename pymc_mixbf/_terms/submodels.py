@@ -29,6 +29,7 @@ from pymc_mixbf._terms.family import FULL, Marginals, Values, name_of
 from pymc_mixbf._terms.hypermodel import flags_of, hypermodel_of
 from pymc_mixbf._terms.laplace import laplace_marginals
 from pymc_mixbf._terms.presence import Presence, declared_terms, fills, presences
+from pymc_mixbf._terms.products import use_products
 from pymc_mixbf._terms.space import Space
 
 
@@ -96,14 +97,22 @@ class SubModels:
             if not any(term_of(v) or v.name in self._integrated for v in ancestors([rv]))
         )
 
+    @cached_property
+    def _quick(self) -> PrivateModel:
+        """The same density, in a graph that is quicker to evaluate."""
+        with no_compiler(), pm.Model(model=None):
+            model = private_copy(self._model, [d.name for d in self._model.deterministics])
+            use_products(model)
+        return model
+
     def _submodel(self, model: BoolArray) -> PrivateModel:
         lacking = [name for name, p in self._integrated.items() if not p.of(model).any()]
         with no_compiler(), pm.Model(model=None):
-            copy = private_copy(self._model)
+            copy = private_copy(self._quick)
             new = {copy[name]: pt.constant(self._starts[self._model[name]]) for name in lacking}
             off = [flag for flag, j in flags_of(copy, self.space).items() if not model[j]]
             rewire(copy, new | dict.fromkeys(off, pt.constant(np.False_)))
-            return private_copy(copy, [*lacking, *(d.name for d in copy.deterministics)])
+            return private_copy(copy, lacking)
 
     def _declared(self, models: BoolArray) -> list[Candidate]:
         named = {name_of(self.space, model): self._submodel(model) for model in models}

@@ -179,7 +179,8 @@ class Weighing:
     def _strata(self) -> allocation.Strata:
         sizes, errors, costs = np.zeros((3, len(self.models)))
         for row, summary in self.summaries.items():
-            sizes[row], errors[row] = summary.size, np.nan_to_num(summary.estimate.error)
+            error = self.estimator.integral(self.models[row], summary).error
+            sizes[row], errors[row] = summary.size, np.nan_to_num(error)
             costs[row] = REPLICATES * self.estimator.cost(self.models[row])
         rest = self.remainder
         drawn = (rest.size, (rest.work + 2e-6 * rest.count) / rest.size) if rest else (0, 0.0)
@@ -190,7 +191,8 @@ class Weighing:
         if self._exact is not None:
             values[:], errors[:] = self._exact, EXACT_ERROR
         for row, summary in self.summaries.items():
-            own = self.estimator.log_marginal(self.models[row], summary.estimate)
+            model = self.models[row]
+            own = self.estimator.log_marginal(model, self.estimator.integral(model, summary))
             values[row], errors[row] = own.value, own.error
         sampled = self.remainder.sampled if self.remainder else Sampled(self.models[:0])
         return Tally(Listed(self.models, self._log_prior, values, errors), sampled)

@@ -175,7 +175,16 @@ def pima_columns():
     """The seven covariates, with eight products and squares, all standardised."""
     pima = mbf.datasets.pima()
     x = pima.drop(columns="diabetes").apply(stats.zscore)
-    pairs = ["glu age", "glu bmi", "npreg age", "ped bmi", "bp skin", "age age", "bmi bmi", "ped ped"]
+    pairs = [
+        "glu age",
+        "glu bmi",
+        "npreg age",
+        "ped bmi",
+        "bp skin",
+        "age age",
+        "bmi bmi",
+        "ped ped",
+    ]
     for a, b in map(str.split, pairs):
         x[f"{a}*{b}"] = stats.zscore(x[a] * x[b])
     return x, pima["diabetes"].to_numpy()
