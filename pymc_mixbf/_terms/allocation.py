@@ -91,7 +91,7 @@ class Budget:
         multiple = 2 ** np.ceil(np.log2(np.clip(growth, 1, _MOST_GROWTH)))
         blocks = np.where(multiple > 2, multiple, multiple - 1) * strata.sizes
         blocks[-1] = 2 ** np.round(
-            np.log2(np.clip(growth[-1] - 1, 0.25, 4) * max(strata.sizes[-1], 4))
+            np.log2(np.clip(growth[-1] - 1, 0.25, 1) * max(strata.sizes[-1], 4))
         )
         blocks[-1] *= growth[-1] > 1
         blocks = self._affordable(blocks, strata, work).astype(int)

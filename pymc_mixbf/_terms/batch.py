@@ -44,14 +44,6 @@ class Batch:
             return marginals.cost(1) - marginals.cost(0) + own
         return (marginals.cost(self.group) + own) / self.group
 
-    def resolution(self, count: int) -> float:
-        """The error that all the replicates of so many ratios may share.
-
-        The few outer points in a proposal's safe tails have ratios near zero. Sobol points make
-        their number nearly all of the variance, and a run that has too few also shows too little.
-        """
-        return 2 * self.group / count * bool(self._dimension)
-
     def profiles(self, models: BoolArray) -> Profiles:
         marginals, new = self.marginals, distinct(models)
         new = new[[key not in self._profiles for key in keys(new).tolist()]]

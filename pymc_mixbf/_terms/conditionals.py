@@ -11,8 +11,10 @@ import numpy as np
 from pymc_mixbf._jit import kernel
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 from pymc_mixbf._stats.points import uniform_points
-from pymc_mixbf._stats.ratios import log_mean
+from pymc_mixbf._stats.ratios import log_sum
 from pymc_mixbf._terms.space import Space
+
+Fit = tuple[FloatArray, FloatArray]  # the intercepts and slopes of one component
 
 _DEFIANT = 0.2  # terms in each draw that go against a near certainty, so every model can be drawn
 _SIGNIFICANT = (
@@ -23,35 +25,42 @@ _SHRINKAGE = 0.95  # of the slopes, so that a combination that was not seen is s
 
 @dataclass(frozen=True)
 class Conditionals:
-    """An equal mixture of such proposals. Arrays are by component, and then by term."""
+    """A mixture of such proposals. Arrays are by component, and then by term."""
 
     space: Space
     intercepts: FloatArray
     slopes: FloatArray  # by (component, earlier term, term)
+    shares: FloatArray
 
     def __len__(self) -> int:
-        return len(self.intercepts)
+        return len(self.shares)
 
     @property
     def _least(self) -> float:
         return _DEFIANT / len(self.space)
 
-    def draw(self, size: int, replicates: int, rng: np.random.Generator) -> BoolArray:
-        """`size` from each component in each replicate, by (replicate, draw, term)."""
-        space, shape = self.space, (len(self), replicates * size, len(self.space))
-        u = uniform_points(len(self) * replicates, size, len(space), rng).reshape(shape)
-        models = np.zeros(shape)
+    def draw(self, replicates: int, size: int, rng: np.random.Generator) -> BoolArray:
+        """One replicate after another. `size` is a power of two."""
+        space = self.space
+        pick, *u = (
+            uniform_points(replicates, size, 1 + len(space), rng).reshape(-1, 1 + len(space)).T
+        )
+        component = np.cumsum(self.shares)[:-1].searchsorted(pick)
+        models = np.zeros((len(pick), len(space)), bool)
         for j in space.order:
-            chance = self.intercepts[:, j, None] + (models @ self.slopes[:, :, j, None])[..., 0]
-            is_ready = models[..., space.needs[j]].all(axis=2)
-            models[..., j] = is_ready & (u[..., j] < chance.clip(self._least, 1 - self._least))
-        by_replicate = models.astype(bool).reshape(len(self), replicates, size, -1).swapaxes(0, 1)
-        return by_replicate.reshape(replicates, -1, len(space))
+            chance = self.intercepts[component, j] + (models * self.slopes[component, :, j]).sum(1)
+            is_ready = models[:, space.needs[j]].all(axis=1)
+            models[:, j] = is_ready & (u[j] < chance.clip(self._least, 1 - self._least))
+        return models
 
-    def log_density(self, models: BoolArray) -> FloatArray:
+    def log_parts(self, models: BoolArray) -> FloatArray:
+        """The log chance of each model under each component."""
         is_ready = (~models).astype(float) @ self.space.needs.T == 0
         arrays = self.intercepts, self.slopes, self.space.order
-        return log_mean(_log_chances(models, is_ready, *arrays, self._least), axis=1)
+        return _log_chances(models, is_ready, *arrays, self._least)
+
+    def log_density(self, models: BoolArray) -> FloatArray:
+        return log_sum(self.log_parts(models) + np.log(self.shares), axis=1)
 
 
 @kernel
@@ -81,32 +90,32 @@ def _log_chances(
     return result
 
 
-def fit_conditionals(
-    space: Space, models: BoolArray, weight: FloatArray, guess: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """One component's intercepts and slopes, from models whose weights sum to one.
+def fit_conditionals(space: Space, models: BoolArray, weight: FloatArray, guess: Fit) -> Fit:
+    """One component, from models whose weights sum to one.
 
-    `guess` has each term's chance. It counts as twice as many draws as there are terms, which
-    bounds what the noise in their means can cost.
+    It departs from the `guess` where they clearly do. Otherwise that counts as twice as many draws
+    as there are terms, which bounds what the noise in their means can cost.
     """
-    x, p = models.astype(float), len(space)
-    intercepts, slopes = guess.copy(), np.zeros((p, p))
+    x, (intercepts, slopes) = models.astype(float), (array.copy() for array in guess)
     for position, j in enumerate(space.order):
         own = weight * models[:, space.needs[j]].all(axis=1)
         if not own @ own > 0:
             continue
         count, own, earlier = own.sum() ** 2 / (own @ own), own / own.sum(), space.order[:position]
+        # The size of the model so far is a feature too.
         features = np.column_stack([x[:, earlier], x[:, earlier].sum(axis=1)])
-        centre, mean = own @ features, own @ x[:, j]
+        centre, guessed = own @ features, intercepts[j] + x @ slopes[:, j]
         features -= centre
-        covariance, variance = (own * x[:, j]) @ features, own @ np.square(features)
-        used = count * covariance**2 > _SIGNIFICANT**2 * variance * mean * (1 - mean) + 1e-9
+        residual = np.where(models[:, j], np.maximum(1 - guessed, 0), np.minimum(-guessed, 0))
+        bias = own @ residual
+        noise = (own @ np.square(residual - bias) + 1 / (count + 2)) / count
+        covariance, variance = (own * residual) @ features, own @ np.square(features)
+        used = covariance**2 > _SIGNIFICANT**2 * variance * noise + 1e-12
         gram = (features[:, used].T * own) @ features[:, used] + np.eye(used.sum()) / (4 * count)
         fitted = np.zeros(position + 1)
         fitted[used] = _SHRINKAGE * np.linalg.solve(gram, covariance[used])
-        # A guess that the draws contradict is dropped.
-        chance = np.clip((mean + guess[j]) / 2, 1 / (count + 2), 1 - 1 / (count + 2))
-        if count * (mean - guess[j]) ** 2 < _SIGNIFICANT**2 * chance * (1 - chance):
-            mean = (count * mean + 2 * p * guess[j]) / (count + 2 * p)
-        intercepts[j], slopes[earlier, j] = mean - fitted @ centre, fitted[:-1] + fitted[-1]
+        if bias**2 < _SIGNIFICANT**2 * noise:
+            bias *= count / (count + 2 * len(space))
+        intercepts[j] += bias - fitted @ centre
+        slopes[earlier, j] += fitted[:-1] + fitted[-1]
     return intercepts, slopes

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._progress import stage
-from pymc_mixbf._records import BoolArray, Candidate, Estimate, FloatArray, IntArray
+from pymc_mixbf._records import EXACT_ERROR, BoolArray, Candidate, Estimate, FloatArray, IntArray
 from pymc_mixbf._run.fit import GO_ON, REPLICATES, Fit, Fits
 from pymc_mixbf._run.goal import Goal
 from pymc_mixbf._stats.checks import disagreement, tail_warnings, unseen_mass
@@ -18,6 +18,8 @@ _ROUGH_SIZE = (
     8  # ratios in an estimate that is averaged with many others; they cost less than a fit
 )
 _TRIAL_SIZE = 16  # ratios in each replicate, by which batches are tried on the full model
+_LEAST_EFFICIENCY = 0.04  # below it, fitting a model by itself is the quicker way
+_TAIL_RATIOS = 2048  # from so many, Pareto's k is known to about 0.15
 EXACT_SECONDS = 5e-6  # nominal, for a model whose marginal likelihood is a quadrature
 _ALONE_SECONDS = 1.0  # nominal, to fit a model by itself
 
@@ -84,20 +86,15 @@ class Estimator:
     def fit_cost(self) -> float:
         return _ALONE_SECONDS if self.batch is None else self.batch.fit_cost
 
-    def integral(self, model: BoolArray, summary: RatioSummary) -> Estimate:
-        least = (
-            0.0
-            if self.batch is None or self.is_alone(model)
-            else self.batch.resolution(summary.count)
-        )
-        return Estimate(summary.estimate.value, float(np.hypot(summary.estimate.error, least)))
-
     def log_marginal(self, model: BoolArray, integral: Estimate) -> Estimate:
         """With the prior's mass divided out. The error of one that is the full model's cancels."""
         full, smallest = (end.log_prior_mass for end in self.family.ends)
         mass = own.log_prior_mass if (own := self.declared.get(_key(model))) else full
         error = 0.0 if mass == full == smallest else mass.error
-        return Estimate(integral.value - mass.value, float(np.hypot(integral.error, error)))
+        return Estimate(
+            integral.value - mass.value,
+            float(np.sqrt(integral.error**2 + error**2 + EXACT_ERROR**2)),
+        )
 
     def has_failed(self, model: BoolArray) -> bool:
         return isinstance(self._alone.get(_key(model)), str)
@@ -150,7 +147,7 @@ class Estimator:
         if isinstance(fit, str) or summary is None:
             found = [fit] if isinstance(fit, str) else []
         elif fit is None:
-            found = tail_warnings(name, summary)
+            found = tail_warnings(name, summary) if is_poor(summary) else []
         else:
             found = (
                 [*fit.warnings, *tail_warnings(name, summary)]
@@ -183,6 +180,13 @@ class Estimator:
             )
             for name, x in like.items()
         }
+
+
+def is_poor(summary: RatioSummary) -> bool:
+    """A pilot is too small to show the shape of a tail, but not to show a gross misfit."""
+    if not summary.ess > _LEAST_EFFICIENCY * summary.count:
+        return True
+    return summary.count >= _TAIL_RATIOS and bool(tail_warnings("", summary))
 
 
 def _reworded(message: str) -> str:

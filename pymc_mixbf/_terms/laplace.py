@@ -26,17 +26,18 @@ from pymc_mixbf._proposals.sources.scales import SMALL_VARIABLE
 from pymc_mixbf._proposals.sources.structure import Structure
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 from pymc_mixbf._stats.points import log_normal
+from pymc_mixbf._stats.ratios import efficiency
 from pymc_mixbf._targets.sparsity import hessian_pattern
 from pymc_mixbf._terms.family import Values
 from pymc_mixbf._terms.hypermodel import Hypermodel, log_normal_density
 
 _MOST_OUTER = 12  # a fit takes the square of their number; with more, the general loop is as quick
-# Variances of a log estimate: up to which a set of outer coordinates serves, and serves at once.
-_MOST_VARIANCE, _GOOD_VARIANCE = 1.5, 0.6
+_MOST_VARIANCE = 5.0  # relative, of an estimate in the full model, which is usually the hardest
 _SIGMA_PAIRS = (
     4  # whose mean gradient moves the centre; its noise then costs about 0.02 in variance
 )
 _LONGEST_SHIFT = 3.0  # standard deviations
+_TRIAL_ESTIMATES = 256
 _MOST_ESTIMATES = 8  # at an outer point, so that a pilot is cheap
 _STARTS, _START_SECONDS = 16, 1.0  # for other modes: of each model, and nominal seconds in all
 _PASSES, _TOLERANCE = 40, 0.01
@@ -154,10 +155,10 @@ class LaplaceMarginals:
         return normals
 
     def measured(self, rng: np.random.Generator) -> float:
-        """The variance of a log estimate, as `estimate` makes them, in the full model."""
-        w = rng.standard_normal((1, 1, 16 * ANCHORS, self.inputs))
+        """The relative variance of the estimates, as `estimate` makes them, in the full model."""
+        w = rng.standard_normal((1, 1, _TRIAL_ESTIMATES, self.inputs))
         logs = self.estimate(self.hypermodel.space.ends[:1], self.start[None, None], w, rng)[1]
-        return float(np.nan_to_num(np.var(logs), nan=np.inf))
+        return float(1 / max(efficiency(logs), 1e-9) - 1)
 
     def values(self, models: BoolArray, x: FloatArray, rng: np.random.Generator) -> Values:
         return self.hypermodel.values(x)
@@ -188,7 +189,7 @@ def laplace_marginals(
         np.append(hypermodel.scale, np.full(terms, 0.1)),
         len(x[0]) - np.arange(terms, 0, -1),
     )
-    pattern, best = hessian_pattern(target, x[0], scale), None
+    pattern = hessian_pattern(target, x[0], scale)
     for outer in _outer_choices(hypermodel, is_large):
         held = np.append(outer, indicators)
         free = ~np.isin(np.arange(target.dimension), held)
@@ -198,21 +199,17 @@ def laplace_marginals(
             continue
         design = min(inner_designs(replace(laplace, held=terms), rng), key=lambda d: d.loss)
         marginals = LaplaceMarginals(hypermodel, outer, design)
-        variance = min(design.variance, marginals.measured(rng))
-        if variance < _GOOD_VARIANCE:
+        if marginals.measured(rng) < _MOST_VARIANCE:
             return marginals
-        if variance < (best[0] if best else _MOST_VARIANCE):
-            best = variance, marginals
-    return best and best[1]
+    return None
 
 
 def _outer_choices(hypermodel: Hypermodel, is_large: bool) -> Iterator[IntArray]:
     """Scales as outer coordinates give better ratios, but take ten times as long to fit."""
     whole, proposal = hypermodel.full.whole, hypermodel.full.proposal
     scales = np.flatnonzero(whole.constrained & (whole.variable_sizes <= SMALL_VARIABLE))
-    choices = [scales[:0], scales] if is_large else [scales, scales[:0]]
-    if isinstance(proposal, ConditionalProposal):
-        choices = [proposal.inner.outer, scales]
+    own = [proposal.inner.outer] if isinstance(proposal, ConditionalProposal) else []
+    choices = [*[scales[:0]] * is_large, *own, scales, scales[:0]]
     for choice in dict.fromkeys(tuple(choice.tolist()) for choice in choices):
         if len(choice) <= _MOST_OUTER:
             yield np.array(choice, int)

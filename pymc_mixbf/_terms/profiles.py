@@ -16,19 +16,23 @@ from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 # For some of the models, and points by (model, point, coordinate).
 LogDensity = Callable[[IntArray, FloatArray], FloatArray]
 
-# Standard deviations from the centre. The log density is linear between them, which leaves a normal
-# density's ratios a variance of 0.002.
-_NODES = np.array([0.0, 1.0, 2.0, 3.5, 6.0])
+# Standard deviations from the centre: where the density is measured, and where it is interpolated.
+# Between the second, the log density is linear.
+_MEASURED = np.array([0.0, 1.0, 2.0, 3.5, 6.0])
+_NODES = np.interp(np.arange(13) / 3, np.arange(5), _MEASURED)
 _MOST_STEPS = 30
 _SETTLED_STEP, _SETTLED_CURVATURE = 0.6, 0.8  # in standard deviations, and as a log
 _CURVATURES = 0.25, 400.0  # so an axis may double in one step, or shrink to a twentieth
 _LONGEST_STEP = 2.0, 4.0  # in the coordinate, usually a log, or in standard deviations if more
 _SETBACK = 0.7  # a step that lowers the log density by more is halved
 _DEEP = 200.0  # log density below the centre, which stands for none
-# Under the measured density lies a wide one, in case the axes miss an arm: its log height, and the
-# slope of its log. It takes about 3% of the points of one axis, and less of each of many.
+# With several axes a wide density lies under the measured one, in case they miss an arm: its log
+# height, and the slope of its log. It takes about 2% of the points of each.
 _FLOOR, _FLOOR_SLOPE = -3.6, 0.7
-_LEAST_SLOPE = 0.1  # of the last piece, which has no end
+_LEAST_SLOPE, _TAIL = (
+    0.1,
+    0.9,
+)  # of the last piece, which has no end; and over that of the one before
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,9 @@ class Profiles:
     @staticmethod
     def evaluations(dimension: int) -> int:
         """About how many a fit takes."""
-        return (3 * len(_stencil(dimension)) + 2 * (len(_NODES) - 1) * dimension) * bool(dimension)
+        return (3 * len(_stencil(dimension)) + 2 * (len(_MEASURED) - 1) * dimension) * bool(
+            dimension
+        )
 
     @classmethod
     def fit(
@@ -73,7 +79,7 @@ class Profiles:
         """Points and their log density, for uniform `u` by (model, point, axis)."""
         present = self.axes.any(axis=2)
         slopes = np.diff(self.heights) / np.diff(_NODES)
-        last = np.clip(slopes[..., -1:], -_FLOOR_SLOPE, -_LEAST_SLOPE)
+        last = np.minimum(_TAIL * slopes[..., -1:], -_LEAST_SLOPE)
         slopes = np.concatenate([np.where(np.abs(slopes) < 1e-9, 1e-9, slopes), last], axis=3)
         rise = np.expm1(slopes * np.append(np.diff(_NODES), np.inf))
 
@@ -166,10 +172,15 @@ def _nearest_to_coordinates(axes: FloatArray) -> FloatArray:
 
 def _heights(logp: LogDensity, centre: FloatArray, axes: FloatArray) -> FloatArray:
     n, k = centre.shape
-    z = (np.eye(k)[:, None, None] * np.outer([-1, 1], _NODES[1:])[..., None]).reshape(-1, k)
+    z = (np.eye(k)[:, None, None] * np.outer([-1, 1], _MEASURED[1:])[..., None]).reshape(-1, k)
     values = logp(np.arange(n), centre[:, None] + np.vstack([np.zeros(k), z]) @ axes)
-    heights = np.empty((n, k, 2, len(_NODES)))
+    heights = np.empty((n, k, 2, len(_MEASURED)))
     heights[..., 0], heights[..., 1:] = values[:, :1, None], values[:, 1:].reshape(n, k, 2, -1)
     heights = np.maximum(heights, -1e300)
-    heights -= heights.max(axis=(2, 3), keepdims=True)
-    return np.logaddexp(heights, _FLOOR - np.log(k) / 2 - _FLOOR_SLOPE * _NODES)
+    heights = np.maximum(heights - heights.max(axis=(2, 3), keepdims=True), -_DEEP)
+    # The root of the fall in log density is linear for a normal density, and nearly so for others.
+    weights = [np.interp(_NODES, _MEASURED, one) for one in np.eye(len(_MEASURED))]
+    heights = -np.square(np.sqrt(-heights) @ weights)
+    return (
+        np.logaddexp(heights, _FLOOR - np.log(k) / 2 - _FLOOR_SLOPE * _NODES) if k > 1 else heights
+    )

@@ -5,7 +5,7 @@ posterior, and yet they set its Bayes factor. Nothing found here enters an estim
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit
@@ -13,8 +13,9 @@ from scipy.special import expit
 from pymc_mixbf._progress import stage
 from pymc_mixbf._records import BoolArray, FloatArray
 from pymc_mixbf._run.goal import Goal
+from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._stats.ratios import log_sum, normalised, thinned
-from pymc_mixbf._terms.conditionals import Conditionals, fit_conditionals
+from pymc_mixbf._terms.conditionals import Conditionals, Fit, fit_conditionals
 from pymc_mixbf._terms.space import Space, distinct, keys
 
 _LISTED = 384  # models that get estimates of their own; each takes about as long as three draws
@@ -22,6 +23,7 @@ _RARE = 0.3  # a side with more of the posterior is served by the proposal for t
 _FIRST_DRAWS, _MOST_DRAWS = 32, 256  # from each component in a round; they double
 _MOST_ROUNDS = 7
 _ENOUGH = 0.5  # effective draws on each side, for each that a component has made
+_BALANCINGS, _EVEN = 8, 0.3  # steps, and the share of the draws that the components divide evenly
 _FITTED_MODELS = 2000  # the most to which a component is fitted
 _FLATTENED = 1 / 64  # the largest share of a side that a model counts for: heavier ones are listed
 
@@ -54,7 +56,7 @@ def search(
     for done in range(_MOST_ROUNDS):
         if goal.seconds_left <= 0:
             break
-        size = min(_FIRST_DRAWS << done, _MOST_DRAWS)
+        size = power_of_two(len(proposal) * min(_FIRST_DRAWS << done, _MOST_DRAWS), 256, np.inf)
         tried.sample(proposal, size, rng)
         tried.ascend_sides(goal)
         proposal = tried.proposal(rng)
@@ -76,11 +78,12 @@ class _Tried:
         self._expected = np.empty(0)  # times that the rounds would draw each; inf if it was picked
         self._rows: dict[bytes, int] = {}
         self._expanded: set[bytes] = set()
+        self._whole: Fit | None = None  # the last component for the whole space
         self._rounds: list[tuple[Conditionals, int]] = []
 
     @property
-    def draws_per_component(self) -> int:
-        return sum(size for _, size in self._rounds)
+    def draws_per_component(self) -> float:
+        return sum(size / len(proposal) for proposal, size in self._rounds)
 
     def _add(self, models: BoolArray) -> list[int]:
         new = distinct(models)
@@ -120,7 +123,7 @@ class _Tried:
     def sample(self, proposal: Conditionals, size: int, rng: np.random.Generator) -> None:
         self._expected += _expected(proposal, size, self.models)
         self._rounds.append((proposal, size))
-        self._add(proposal.draw(size, 1, rng)[0])
+        self._add(proposal.draw(1, size, rng))
 
     def _sides(self) -> list[BoolArray]:
         """The whole space, and then each side. All are left out that have no mass so far."""
@@ -153,20 +156,41 @@ class _Tried:
         return float(1 / max(worst, 1e-12))
 
     def proposal(self, rng: np.random.Generator) -> Conditionals:
-        weight, (whole, *sides) = normalised(self.log_mass - self._log_chance), self._sides()
-        rare = [side for side in sides if weight[side].sum() < _RARE]
-        fits = [self._component(side, rng) for side in [whole, *rare]]
-        return Conditionals(self._space, *map(np.array, zip(*fits, strict=True)))
+        """With a component for the whole space, and one for each rare side."""
+        weight, (whole, *others) = normalised(self.log_mass - self._log_chance), self._sides()
+        sides, p = [whole, *(s for s in others if weight[s].sum() < _RARE)], len(self._space)
+        fits = [(self._chances_near(side), np.zeros((p, p))) for side in sides]
+        if self._rounds:  # a side is much like the whole, which far more draws have shown
+            main = self._whole = self._fitted(whole, self._whole or fits[0], rng)
+            fits = [main, *(self._fitted(side, main, rng) for side in sides[1:])]
+        intercepts, slopes = map(np.array, zip(*fits, strict=True))
+        proposal = Conditionals(self._space, intercepts, slopes, np.full(len(fits), 1 / len(fits)))
+        return self._balanced(proposal, sides) if self._rounds else proposal
 
-    def _component(
-        self, side: BoolArray, rng: np.random.Generator
-    ) -> tuple[FloatArray, FloatArray]:
-        guess, models = self._chances_near(side), self.models[side]
-        if not self._rounds:
-            return guess, np.zeros((len(guess), len(guess)))
-        flat = np.minimum(self._log_shares(side), np.log(_FLATTENED)) - self._log_chance[side]
-        kept, weight = thinned(normalised(flat), _FITTED_MODELS, rng)
-        return fit_conditionals(self._space, models[kept], weight, guess)
+    def _fitted(self, side: BoolArray, guess: Fit, rng: np.random.Generator) -> Fit:
+        kept, weight = thinned(
+            normalised(self._log_need(side) - self._log_chance[side]), _FITTED_MODELS, rng
+        )
+        return fit_conditionals(self._space, self.models[side][kept], weight, guess)
+
+    def _log_need(self, side: BoolArray) -> FloatArray:
+        return np.minimum(self._log_shares(side), np.log(_FLATTENED))
+
+    def _balanced(self, proposal: Conditionals, sides: list[BoolArray]) -> Conditionals:
+        """With more draws from the components whose sides would have the largest errors."""
+        log_parts = proposal.log_parts(self.models)
+        top = log_parts.max(axis=1)
+        parts, squares = np.exp(log_parts - top[:, None]), np.zeros(log_parts.T.shape)
+        for own, side in zip(squares, sides, strict=True):
+            own[side] = np.exp(
+                np.minimum(2 * self._log_need(side) - (self._log_chance + top)[side], 50)
+            )
+        squares[0] /= _RARE  # for the smallest side that the whole has to serve
+        shares = proposal.shares
+        for _ in range(_BALANCINGS):
+            shares = shares * np.sqrt(squares @ (1 / (parts @ shares)) + 1e-9)
+            shares /= shares.sum()
+        return replace(proposal, shares=(1 - _EVEN) * shares + _EVEN / len(shares))
 
     def _chances_near(self, side: BoolArray) -> FloatArray:
         """Of each term, given the others as they are in the side's best model."""
@@ -179,4 +203,4 @@ class _Tried:
 
 
 def _expected(proposal: Conditionals, size: int, models: BoolArray) -> FloatArray:
-    return size * len(proposal) * np.exp(proposal.log_density(models))
+    return size * np.exp(proposal.log_density(models))

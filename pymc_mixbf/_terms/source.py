@@ -41,7 +41,7 @@ class FittedModels:
             summary = None if ratios is None else RatioSummary.of(ratios)
             if summary is None or summary.estimate.error < AIMED_ERROR:
                 break
-        own = Estimate(np.nan, np.nan) if summary is None else estimator.integral(model, summary)
+        own = Estimate(np.nan, np.nan) if summary is None else summary.estimate
         return estimator.log_marginal(model, own), estimator.warnings(model, summary)
 
     def _draws(self, models: BoolArray, counts: np.ndarray, rng: np.random.Generator) -> Groups:

@@ -9,11 +9,11 @@ from pymc_mixbf._progress import stage
 from pymc_mixbf._records import EXACT_ERROR, BoolArray, FloatArray, IntArray
 from pymc_mixbf._run.fit import REPLICATES
 from pymc_mixbf._run.goal import Goal
-from pymc_mixbf._stats.checks import tail_warnings
+from pymc_mixbf._stats.points import power_of_two
 from pymc_mixbf._stats.summary import RatioSummary
 from pymc_mixbf._terms import allocation
 from pymc_mixbf._terms.conditionals import Conditionals
-from pymc_mixbf._terms.estimator import EXACT_SECONDS, Estimator
+from pymc_mixbf._terms.estimator import EXACT_SECONDS, Estimator, is_poor
 from pymc_mixbf._terms.prior import SpacePrior
 from pymc_mixbf._terms.search import Found, search
 from pymc_mixbf._terms.space import distinct, keys
@@ -26,8 +26,6 @@ _PILOT_SIZE, _PILOT_DRAWS = 4, 2  # in a replicate: a model's ratios, and each c
 _LARGEST_BLOCK = 1 << 13  # ratios of a model in a replicate, that are held at once
 _SEARCH_SHARE = 0.5  # of a time limit
 _CHUNK_SECONDS = 0.5  # nominal, between looks at the clock
-_LEAST_EFFICIENCY = 0.04  # below it, fitting a model by itself is the quicker way
-_TAIL_RATIOS = 2048  # from so many, Pareto's k is known to about 0.15
 _LEADERS = 8  # on which other modes are looked for, beside the full and the smallest model
 
 
@@ -38,22 +36,21 @@ class Remainder:
     proposal: Conditionals
     listed: BoolArray
     log_mass: Callable[[BoolArray], FloatArray]
-    size: int = 0  # draws so far from each component, in each replicate
+    size: int = 0  # draws so far in each replicate
     work: float = 0.0  # nominal seconds that they took
     _parts: list[tuple[BoolArray, FloatArray, IntArray]] = field(default_factory=list)
 
     def add(self, size: int, rng: np.random.Generator) -> None:
-        drawn = self.proposal.draw(size, REPLICATES, rng)
-        models = drawn.reshape(-1, drawn.shape[2])
+        models = self.proposal.draw(REPLICATES, size, rng)
         rows = np.flatnonzero(~np.isin(keys(models), keys(self.listed)))
         if len(rows):
             log_weight = self.log_mass(models[rows]) - self.proposal.log_density(models[rows])
-            self._parts.append((models[rows], log_weight, rows // drawn.shape[1]))
+            self._parts.append((models[rows], log_weight, rows // size))
         self.size += size
 
     @property
     def count(self) -> int:
-        return self.size * len(self.proposal) * REPLICATES
+        return self.size * REPLICATES
 
     @property
     def sampled(self) -> Sampled:
@@ -124,7 +121,9 @@ class Weighing:
         self._exact = None if exact is None else exact(self.models)
         if self.found is not None:
             self.remainder = Remainder(self.found.proposal, self.models, self._log_mass)
-            self._sample_remainder(_PILOT_DRAWS)
+            self._sample_remainder(
+                power_of_two(_PILOT_DRAWS * len(self.found.proposal), 16, np.inf)
+            )
 
     def _sample_remainder(self, size: int) -> None:
         if self.remainder is not None and size:
@@ -160,7 +159,7 @@ class Weighing:
             for row in rows.tolist()
             if row in self.summaries
             and not self.estimator.is_alone(self.models[row])
-            and _is_poor(self.summaries[row])
+            and is_poor(self.summaries[row])
         ]
         if poor:
             self.estimator.fit_alone(self.models[poor], self.goal, self._rng)
@@ -179,8 +178,7 @@ class Weighing:
     def _strata(self) -> allocation.Strata:
         sizes, errors, costs = np.zeros((3, len(self.models)))
         for row, summary in self.summaries.items():
-            error = self.estimator.integral(self.models[row], summary).error
-            sizes[row], errors[row] = summary.size, np.nan_to_num(error)
+            sizes[row], errors[row] = summary.size, np.nan_to_num(summary.estimate.error)
             costs[row] = REPLICATES * self.estimator.cost(self.models[row])
         rest = self.remainder
         drawn = (rest.size, (rest.work + 2e-6 * rest.count) / rest.size) if rest else (0, 0.0)
@@ -191,15 +189,7 @@ class Weighing:
         if self._exact is not None:
             values[:], errors[:] = self._exact, EXACT_ERROR
         for row, summary in self.summaries.items():
-            model = self.models[row]
-            own = self.estimator.log_marginal(model, self.estimator.integral(model, summary))
+            own = self.estimator.log_marginal(self.models[row], summary.estimate)
             values[row], errors[row] = own.value, own.error
         sampled = self.remainder.sampled if self.remainder else Sampled(self.models[:0])
         return Tally(Listed(self.models, self._log_prior, values, errors), sampled)
-
-
-def _is_poor(summary: RatioSummary) -> bool:
-    """A pilot is too small to show the shape of a tail, but not to show a gross misfit."""
-    if not summary.ess > _LEAST_EFFICIENCY * summary.count:
-        return True
-    return summary.count >= _TAIL_RATIOS and bool(tail_warnings("", summary))
