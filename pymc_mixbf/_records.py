@@ -130,6 +130,8 @@ class Candidate:
     # Equivalent descriptions of the data, any of which another model may match. Empty if unknown.
     observations: tuple[tuple[Observations, ...], ...] = ()
     improper: frozenset[str] = frozenset()  # variables whose prior has no normalising constant
+    # Those of them that have Jeffreys's prior, which is flat or, if True here, that of a scale.
+    jeffreys: Mapping[str, bool] = field(default_factory=dict)
     missing: Mapping[str, Any] = field(default_factory=dict)  # name -> missing-data prior or None
     log_prior_mass: Estimate = Estimate(0.0, 0.0)
     notes: tuple[str, ...] = ()

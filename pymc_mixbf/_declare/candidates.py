@@ -63,6 +63,7 @@ def declare(
         for probe in probes:
             sharing.recognise_jeffreys_priors(probe, shared)
         sharing.check_agreement(shared, probes)
+        sharing.check_default_priors(probes, ready)
 
         made = {c.name: c for c in ready}
         masses = {probe.name: prior_mass(probe, shared) for probe in probes}

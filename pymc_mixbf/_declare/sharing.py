@@ -121,6 +121,28 @@ def _same_prior(name: str, a: Probe, b: Probe, shared: Sequence[str]) -> bool:
     )
 
 
+def check_default_priors(probes: Sequence[Probe], ready: Sequence[Candidate]) -> None:
+    """A PyMC model must have the very improper priors of a model that is not written in PyMC."""
+    scales = {name: (c.name, is_scale) for c in ready for name, is_scale in c.jeffreys.items()}
+    for probe in probes:
+        for name, rv in _free(probe).items():
+            if name not in scales:
+                continue
+            value, (other, is_scale) = probe.value(rv), scales[name]
+            line = {value: np.stack([probe.start[value] + k for k in (-3.0, 0, 3)])}
+            density = probe.function(_prior(probe, rv, list(scales))[:1])(line)[0]
+            kind = (
+                "HalfFlatRV" if is_scale else "FlatRV"
+            )  # with the log's Jacobian, 1 / x is flat too
+            if rv.ndim or type(rv.owner.op).__name__ != kind or not np.allclose(density, 0):
+                own = f"pm.HalfFlat, with prior_potential('jeffreys', -pm.math.log({name}))"
+                raise ModelError(
+                    f"{probe.label(rv)} does not have the improper prior that it has in model "
+                    f"'{other}', so their Bayes factor is undefined. Make it "
+                    f"{own if is_scale else 'pm.Flat'}."
+                )
+
+
 def check_improper(probes: Sequence[Probe], candidates: Sequence[Candidate]) -> None:
     """An arbitrary constant cancels only if it is in every marginal likelihood."""
     for name in sorted({name for candidate in candidates for name in candidate.improper}):

@@ -1,10 +1,10 @@
-"""The data of O'Neill and Kypraios's examples, and a table of households, each as a DataFrame."""
+"""The data of O'Neill and Kypraios's examples and of the manual's, each as a DataFrame."""
 
 from importlib.resources import files as _files
 
 import pandas as _pd
 
-__all__ = ["gastroenteritis", "pima", "pines", "tecumseh"]
+__all__ = ["bem2011", "gastroenteritis", "pima", "pines", "puzzles", "tecumseh"]
 
 
 def _read(name: str) -> _pd.DataFrame:
@@ -46,3 +46,19 @@ def tecumseh() -> _pd.DataFrame:
     rows = [[66, 13], [87, 14, 4], [25, 15, 4, 4], [22, 9, 9, 3, 1], [4, 4, 1, 1, 1, 0]]
     table = _pd.DataFrame({len(row) - 1: row + [0] * (6 - len(row)) for row in rows})
     return table.rename_axis(index="infected", columns="size")
+
+
+def puzzles() -> _pd.DataFrame:
+    """The time `RT` that each of 12 children (`ID`) took over puzzles of each `shape` and `color`.
+
+    From Hays (1994), *Statistics*, as in R's BayesFactor.
+    """
+    return _read("puzzles").astype({"ID": str})
+
+
+def bem2011() -> _pd.DataFrame:
+    """Cohen's `d` and its standard error `se` in nine experiments on precognition.
+
+    From Bem (2011), as R's RoBMA tables them.
+    """
+    return _read("bem2011")

@@ -81,6 +81,7 @@ def _candidate(name: str, marginals: LinearMarginals, model: BoolArray) -> Candi
         fit=partial(fit_linear, marginals, model),
         observations=((Observations(design.response, design.y, discrete=False),),),
         improper=frozenset({"Intercept", "sigma"}),
+        jeffreys={"Intercept": False, "sigma": True},
         notes=design.notes,
     )
 

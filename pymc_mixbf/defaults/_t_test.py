@@ -107,11 +107,13 @@ class TTest:
     def _candidate(self, name: str, data: Any) -> Candidate:
         sample = Sample.of(name, data)
         component = Quadrature(self.log_marginal(sample), partial(self._posterior, sample))
+        jeffreys = {"sigma": True} | ({"Intercept": False} if len(sample.groups) > 1 else {})
         return Candidate(
             name,
             fit=lambda rng: component,
             observations=((Observations("y", np.concatenate(sample.groups), discrete=False),),),
-            improper=frozenset(["sigma", "Intercept"][: len(sample.groups)]),
+            improper=frozenset(jeffreys),
+            jeffreys=jeffreys,
         )
 
     def log_marginal(self, sample: Sample) -> float:
