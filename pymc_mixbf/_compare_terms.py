@@ -59,7 +59,7 @@ def compare_terms(
     target_mcse, max_seconds
         As for `compare`, of the inclusion Bayes factors and of those between the 64 most probable
         models. By default the MCSE is 0.001 if that is quick, otherwise 0.02, and 0.04 if that
-        would take more than a quarter of a minute.
+        would take more than about ten seconds.
     draws, chains
         The size of the trace and of posteriors. They do not change the Bayes factors.
     cores, random_seed, progressbar

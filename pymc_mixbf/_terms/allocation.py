@@ -18,7 +18,7 @@ from pymc_mixbf._terms.tally import Tally
 FEATURED = 64
 _FINE, _USUAL, _COARSE = 0.001, 0.02, 0.04  # errors of a log Bayes factor
 # Nominal seconds that the first may take, and the second unless fitting took longer.
-_FINE_SECONDS, _USUAL_SECONDS = 0.3, 15.0
+_FINE_SECONDS, _USUAL_SECONDS = 0.3, 10.0
 _MARGIN = 0.85  # of the error, that a round aims at, so that stopping seldom depends on the draws
 _MOST_GROWTH = 8  # in a round, since Sobol points often need fewer than the square law says
 _FEWEST = (
@@ -27,6 +27,7 @@ _FEWEST = (
 _FEWEST_SECONDS = 0.25  # nominal, that those may take for one model
 _NOTICEABLE = 1e-3  # share of a side, below which even a gross error in a model does little harm
 _LEADING = 0.03  # share of a side, below which a skewed error is lost among many others
+_MOST_SAMPLED = 1 << 19  # models, all of which a result keeps: up to 100 MB
 _SPARE = 0.7  # of the time left that a round is planned to take
 
 
@@ -48,8 +49,10 @@ def featured(tally: Tally) -> BoolArray:
 
 def matters(space: Space, tally: Tally, share: float = _NOTICEABLE) -> BoolArray:
     """Which listed models are featured, or have more than this share of some side."""
-    shares = np.max([tally.shares(side)[1] for side in space.distinct_sides(tally.models)], axis=0)
-    return featured(tally) | (shares[: len(tally.listed.models)] > share)
+    count, sides = len(tally.listed.models), space.distinct_sides(tally.models)
+    return featured(tally) | np.any(
+        [tally.shares(side)[1][:count] > share for side in sides], axis=0
+    )
 
 
 def variances(space: Space, tally: Tally, errors: FloatArray) -> FloatArray:
@@ -93,7 +96,7 @@ class Budget:
         blocks[-1] = 2 ** np.round(
             np.log2(np.clip(growth[-1] - 1, 0.25, 1) * max(strata.sizes[-1], 4))
         )
-        blocks[-1] *= growth[-1] > 1
+        blocks[-1] *= growth[-1] > 1 and len(tally.sampled.models) < _MOST_SAMPLED
         blocks = self._affordable(blocks, strata, work).astype(int)
         return blocks[:-1], int(blocks[-1])
 

@@ -30,7 +30,7 @@ class _BambiTerm:
 
 
 def bambi_submodels(source: Any, chosen: Any) -> SubModels:
-    """Each keeps the full model's priors, coding and centring, and has the other effects at zero."""
+    """Each has the full model's priors, coding and centring, with the other effects at zero."""
     built = build(FULL, source, None)
     assert isinstance(built, Built)
     with pm.Model(model=None):

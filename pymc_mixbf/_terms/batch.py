@@ -74,7 +74,7 @@ class Batch:
         """The ratios, and if they are to be kept their points. Large sets are drawn in pieces."""
         each = self.marginals.elements(self.group) / self.group
         if not self._dimension:
-            each = self.marginals.elements(1) - self.marginals.elements(0)
+            each = max(1, self.marginals.elements(1) - self.marginals.elements(0))
         part = power_of_two(_CHUNK_ELEMENTS / each, self.group, size)
         together = power_of_two(_CHUNK_ELEMENTS / each / part, 1, replicates)
         held = self.marginals.elements(0) + each * part * together
@@ -98,7 +98,8 @@ class Batch:
     ) -> tuple[FloatArray, FloatArray]:
         n, k, inputs = len(models), self._dimension, self.marginals.inputs
         points, even = size // self.group, min(inputs, _SOBOL_INPUTS)
-        u = uniform_points(n * replicates, points, k + even, rng).reshape(n, -1, k + even)
+        u = uniform_points(n * replicates, points, k + even, rng)
+        u = u.reshape(n, replicates * points, k + even)
         w = rng.standard_normal((*u.shape[:2], (self.group + 1) // 2, inputs))
         w[:, :, 0, :even] = ndtri(u[..., k:])
         w = np.concatenate([w, -w], axis=2)[:, :, : self.group]

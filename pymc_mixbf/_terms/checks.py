@@ -31,12 +31,9 @@ def warnings_of(weighing: Weighing, tally: Tally) -> list[str]:
     pair = Evidence(tuple(end.name for end in ends), tally.listed.log_marginal[:2], np.eye(2), True)
     found += [end.doubt(pair) for end in ends if end.doubt is not None][:1]
     unknown = np.isnan(tally.listed.log_marginal)
-    for row in (
-        np.flatnonzero(allocation.matters(weighing.space, tally) & ~unknown)
-        if weighing.summaries
-        else ()
-    ):
-        found += estimator.warnings(weighing.models[row], weighing.summaries[row])
+    matters = allocation.matters(weighing.space, tally) if weighing.summaries else unknown
+    for row, summary in weighing.summaries.items():
+        found += estimator.warnings(weighing.models[row], summary) if matters[row] else []
     found += estimator.failures
     if untried := [m for m in weighing.models[unknown] if not estimator.has_failed(m)]:
         cause = "the time ran out. Raise max_seconds"

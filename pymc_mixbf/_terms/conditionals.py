@@ -101,21 +101,41 @@ def fit_conditionals(space: Space, models: BoolArray, weight: FloatArray, guess:
         own = weight * models[:, space.needs[j]].all(axis=1)
         if not own @ own > 0:
             continue
-        count, own, earlier = own.sum() ** 2 / (own @ own), own / own.sum(), space.order[:position]
+        count, own = float(own.sum() ** 2 / (own @ own)), own / own.sum()
+        earlier = space.order[:position]
         # The size of the model so far is a feature too.
         features = np.column_stack([x[:, earlier], x[:, earlier].sum(axis=1)])
         centre, guessed = own @ features, intercepts[j] + x @ slopes[:, j]
         features -= centre
         residual = np.where(models[:, j], np.maximum(1 - guessed, 0), np.minimum(-guessed, 0))
         bias = own @ residual
-        noise = (own @ np.square(residual - bias) + 1 / (count + 2)) / count
-        covariance, variance = (own * residual) @ features, own @ np.square(features)
-        used = covariance**2 > _SIGNIFICANT**2 * variance * noise + 1e-12
-        gram = (features[:, used].T * own) @ features[:, used] + np.eye(used.sum()) / (4 * count)
-        fitted = np.zeros(position + 1)
-        fitted[used] = _SHRINKAGE * np.linalg.solve(gram, covariance[used])
+        fitted, noise = _stepwise(features, residual - bias, own, count)
         if bias**2 < _SIGNIFICANT**2 * noise:
             bias *= count / (count + 2 * len(space))
         intercepts[j] += bias - fitted @ centre
         slopes[earlier, j] += fitted[:-1] + fitted[-1]
     return intercepts, slopes
+
+
+def _stepwise(
+    features: FloatArray, y: FloatArray, weight: FloatArray, count: float
+) -> tuple[FloatArray, float]:
+    """Slopes on the significant features, taken best first, and the variance of a mean residual."""
+    fitted, used, left = np.zeros(features.shape[1]), list[int](), y
+    variance = weight @ np.square(features) + 1 / (4 * count)
+    while True:
+        noise = (weight @ np.square(left) + 1 / (count + 2)) / count
+        gains = np.square((weight * left) @ features) / variance
+        gains[used] = 0
+        if gains.max() < _SIGNIFICANT**2 * noise:
+            return _SHRINKAGE * fitted, float(noise)
+        own = features[:, (used := [*used, int(gains.argmax())])]
+        gram = (own.T * weight) @ own + np.eye(len(used)) / (4 * count)
+        fitted[used] = np.linalg.solve(gram, (weight * y) @ own)
+        left = y - own @ fitted[used]
+
+
+def any_size(space: Space) -> Fit:
+    """Pólya's urn, which makes all sizes alike. Such a prior can give a mode at each end."""
+    position = np.argsort(space.order)
+    return 1 / (position + 2.0), (position[:, None] < position) / (position + 2.0)

@@ -117,7 +117,10 @@ class Estimator:
                 own = max(size, self.group(models[task[0]]))
                 found[task[0]] = fit.component.propose(own, task[1].spawn(replicates))
 
-        spread(alone, list(zip(np.flatnonzero(is_alone), rng.spawn(is_alone.sum()), strict=True)))
+        spread(
+            alone,
+            list(zip(np.flatnonzero(is_alone).tolist(), rng.spawn(is_alone.sum()), strict=True)),
+        )
         self.work += sum(self.cost(model) for model in models[is_alone]) * replicates * size
         if self.batch is not None and len(rows := np.flatnonzero(~is_alone)):
             size = max(size, self.batch.group)
@@ -163,7 +166,7 @@ class Estimator:
         if self.batch is None:
             self.fit_alone(models, Goal(None, None), rng)
         is_alone = np.array([self.is_alone(model) for model in models])
-        parts = []
+        parts: list[tuple[BoolArray, Values]] = []
         if self.batch is not None:
             parts += self.batch.draws(models[~is_alone], counts[~is_alone], rng)
         for model, count in zip(models[is_alone], counts[is_alone].tolist(), strict=True):

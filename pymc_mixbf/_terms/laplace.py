@@ -164,7 +164,7 @@ class LaplaceMarginals:
         return self.hypermodel.values(x)
 
     def has_other_modes(self, models: BoolArray, s: FloatArray, rng: np.random.Generator) -> bool:
-        """Any counts, however low: where there is one, there may be a high one that no start finds."""
+        """Any counts, however low: beside it there may be a high one that no start finds."""
         solver, prior = self._laplace.solver, self.hypermodel.target.prior
         count = int(np.clip(_START_SECONDS / len(models) / solver.optimisation_cost, 2, _STARTS))
         known = self._modes(models, s[:, None])[np.repeat(np.arange(len(models)), count)]

@@ -15,7 +15,7 @@ _FEWEST_COLUMNS = 3  # from which a product is quicker than a sum
 
 
 def use_products(model: PrivateModel) -> None:
-    """In place. Otherwise each term costs several passes over the data, even in a model without it."""
+    """In place. Otherwise each term costs several passes over the data, even where it is absent."""
     nodes, varying = list(toposort([*model.basic_RVs, *model.potentials])), set[Variable]()
     for node in nodes:
         if any(x in varying or term_of(x) for x in node.inputs) or any(

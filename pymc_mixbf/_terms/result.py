@@ -106,7 +106,7 @@ class TermComparison:
         return tables.summary(self._findings, top, None if against is None else self._of(against))
 
     def log_bf(self, a: Terms, b: Terms) -> float:
-        """The log Bayes factor of `a` over `b`. A model that is not listed is fitted when asked for."""
+        """The log Bayes factor of `a` over `b`. One that is not listed is fitted on request."""
         return tables.ratio(self._of(a), self._of(b)).value
 
     def bf(self, a: Terms, b: Terms) -> float:
@@ -121,7 +121,7 @@ class TermComparison:
     def posterior(self, a: Terms) -> Trace:
         """An ArviZ trace of one model in its own variables, drawn when first asked for.
 
-        That of a Bambi model has the effects that it lacks too, at zero, so that `predict` takes it.
+        That of a Bambi model also has the effects that it lacks, at zero, as `predict` needs.
         """
         model = self._space.model(a)
         name = name_of(self._space, model)
@@ -135,11 +135,11 @@ class TermComparison:
         fill: Fill = None,
         random_seed: int | np.random.Generator | None = 0,
     ) -> Trace:
-        """An ArviZ trace of `var_names`, or of all, with each model in proportion to its probability.
+        """An ArviZ trace of `var_names`, or of all, from each model as often as it is probable.
 
         In a model that lacks it, a variable is `fill`: one number, or one for each variable. By
         default that is 0, or the term's `otherwise` if the variable is the term's whole value.
-        ``sample_stats`` has each draw's ``model`` and ``included``. `random_seed` shuffles the draws.
+        ``sample_stats`` has each draw's ``model`` and ``included``. `random_seed` shuffles them.
         """
         groups = {name: group.copy(deep=True) for name, group in self._averaged().items()}
         posterior, absent = groups["posterior"], groups.pop("absent")
@@ -152,8 +152,8 @@ class TermComparison:
                     f"No model has a variable named {name!r}. They have {list(posterior)}."
                 )
             posterior = posterior[names]
-        for name in (name for name in absent if name in posterior):
-            if (value := fill.get(str(name)) if isinstance(fill, Mapping) else fill) is not None:
+        for name in (str(key) for key in absent if key in posterior):
+            if (value := fill.get(name) if isinstance(fill, Mapping) else fill) is not None:
                 posterior[name] = posterior[name].where(~absent[name], value)
         order = np.random.default_rng(random_seed).permutation(posterior.sizes["draw"])
         for key, group in {"posterior": posterior, "sample_stats": groups["sample_stats"]}.items():

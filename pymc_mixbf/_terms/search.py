@@ -14,16 +14,17 @@ from pymc_mixbf._progress import stage
 from pymc_mixbf._records import BoolArray, FloatArray
 from pymc_mixbf._run.goal import Goal
 from pymc_mixbf._stats.points import power_of_two
-from pymc_mixbf._stats.ratios import log_sum, normalised, thinned
-from pymc_mixbf._terms.conditionals import Conditionals, Fit, fit_conditionals
+from pymc_mixbf._stats.ratios import log_sum, normalised, tempered, thinned
+from pymc_mixbf._terms.conditionals import Conditionals, Fit, any_size, fit_conditionals
 from pymc_mixbf._terms.space import Space, distinct, keys
 
 _LISTED = 384  # models that get estimates of their own; each takes about as long as three draws
 _RARE = 0.3  # a side with more of the posterior is served by the proposal for the whole
 _FIRST_DRAWS, _MOST_DRAWS = 32, 256  # from each component in a round; they double
-_MOST_ROUNDS = 7
+_MOST_ROUNDS = 10
 _ENOUGH = 0.5  # effective draws on each side, for each that a component has made
 _BALANCINGS, _EVEN = 8, 0.3  # steps, and the share of the draws that the components divide evenly
+_FEWEST_EFFECTIVE = 100  # models in a fit: weights that leave fewer are tempered
 _FITTED_MODELS = 2000  # the most to which a component is fitted
 _FLATTENED = 1 / 64  # the largest share of a side that a model counts for: heavier ones are listed
 
@@ -78,7 +79,6 @@ class _Tried:
         self._expected = np.empty(0)  # times that the rounds would draw each; inf if it was picked
         self._rows: dict[bytes, int] = {}
         self._expanded: set[bytes] = set()
-        self._whole: Fit | None = None  # the last component for the whole space
         self._rounds: list[tuple[Conditionals, int]] = []
 
     @property
@@ -152,25 +152,26 @@ class _Tried:
     def least_effective_size(self) -> float:
         """Over the sides: one over the relative variance of the estimate of its mass."""
         weight, missed = self.log_mass - self._log_chance, np.exp(-self._expected)
-        worst = max(np.square(normalised(weight[side])) @ missed[side] for side in self._sides())
-        return float(1 / max(worst, 1e-12))
+        variances = [np.square(normalised(weight[side])) @ missed[side] for side in self._sides()]
+        return float(1 / np.max(variances, initial=1e-12))
 
     def proposal(self, rng: np.random.Generator) -> Conditionals:
-        """With a component for the whole space, and one for each rare side."""
+        """With a component for the whole space, and one for each rare side, and one for safety."""
         weight, (whole, *others) = normalised(self.log_mass - self._log_chance), self._sides()
         sides, p = [whole, *(s for s in others if weight[s].sum() < _RARE)], len(self._space)
         fits = [(self._chances_near(side), np.zeros((p, p))) for side in sides]
         if self._rounds:  # a side is much like the whole, which far more draws have shown
-            main = self._whole = self._fitted(whole, self._whole or fits[0], rng)
+            main = self._fitted(whole, fits[0], rng)
             fits = [main, *(self._fitted(side, main, rng) for side in sides[1:])]
+        fits.append(any_size(self._space))
         intercepts, slopes = map(np.array, zip(*fits, strict=True))
         proposal = Conditionals(self._space, intercepts, slopes, np.full(len(fits), 1 / len(fits)))
         return self._balanced(proposal, sides) if self._rounds else proposal
 
     def _fitted(self, side: BoolArray, guess: Fit, rng: np.random.Generator) -> Fit:
-        kept, weight = thinned(
-            normalised(self._log_need(side) - self._log_chance[side]), _FITTED_MODELS, rng
-        )
+        log_weight = self._log_need(side) - self._log_chance[side]
+        least = min(_FEWEST_EFFECTIVE / len(log_weight), 0.5)
+        kept, weight = thinned(tempered(log_weight, least), _FITTED_MODELS, rng)
         return fit_conditionals(self._space, self.models[side][kept], weight, guess)
 
     def _log_need(self, side: BoolArray) -> FloatArray:
@@ -181,7 +182,7 @@ class _Tried:
         log_parts = proposal.log_parts(self.models)
         top = log_parts.max(axis=1)
         parts, squares = np.exp(log_parts - top[:, None]), np.zeros(log_parts.T.shape)
-        for own, side in zip(squares, sides, strict=True):
+        for own, side in zip(squares, sides, strict=False):
             own[side] = np.exp(
                 np.minimum(2 * self._log_need(side) - (self._log_chance + top)[side], 50)
             )

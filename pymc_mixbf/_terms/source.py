@@ -1,6 +1,7 @@
 """Draws, and estimates for further models, made when a result is first asked for them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -75,7 +76,7 @@ class FittedModels:
 def indicators(findings: Findings, models: BoolArray, labelled: bool) -> xr.Dataset:
     """Which terms each draw's model has, for one chain after another."""
     (chains, draws), space = findings.shape, findings.space
-    arrays = {
+    arrays: dict[str, Any] = {
         "included": (("chain", "draw", "term"), models.reshape(chains, draws, -1).astype(int))
     }
     if labelled:

@@ -139,7 +139,7 @@ class Space:
 
     def _split(self, label: str) -> list[str]:
         """A term's own name may hold a plus sign."""
-        names, pending = [], list[str]()
+        names, pending = list[str](), list[str]()
         for piece in label.split(" + "):
             pending.append(piece)
             if (name := " + ".join(pending)) in self.terms:

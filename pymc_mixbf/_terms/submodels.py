@@ -152,7 +152,7 @@ class SubModels:
         if adapted.target.remark or whole.has_plateau:  # such as labels that can switch
             return None
         hypermodel = hypermodel_of(adapted, self.space, self._integrated, rng)
-        return hypermodel and laplace_marginals(hypermodel, is_large, rng)
+        return None if hypermodel is None else laplace_marginals(hypermodel, is_large, rng)
 
     def draws(self, models: BoolArray, values: Values, chains: int) -> Groups:
         model, own, absent = self._model, {}, {}

@@ -16,7 +16,7 @@ from pymc_mixbf._results.verdict import SCALE
 from pymc_mixbf._terms.findings import Findings, Inclusion
 
 DECIDED = 3  # the Bayes factor from which Lee and Wagenmakers call evidence moderate
-_SHOWN_MODELS = 5
+_SHOWN_MODELS, _MOST_NAMED = 5, 10
 _MATCHED = (
     "Each term's figures are over its matched models: those that have all that it needs, and "
     "nothing that needs it."
@@ -76,7 +76,10 @@ def _kept(findings: Findings) -> str:
 
 
 def in_words(names: Sequence[str]) -> str:
-    *others, last = map(repr, names)
+    words = list(map(repr, names))
+    if len(words) > _MOST_NAMED + 1:
+        words[_MOST_NAMED:] = [f"{len(words) - _MOST_NAMED} more"]
+    *others, last = words
     return f"{', '.join(others)} and {last}" if others else last
 
 

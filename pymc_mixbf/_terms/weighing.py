@@ -22,6 +22,7 @@ from pymc_mixbf._terms.tally import Listed, Sampled, Tally
 ALWAYS_LISTED = 256  # models; a search would try most of them anyway
 _LISTING_SECONDS = 2.0  # nominal, up to which a larger space is listed too
 _BOOKKEEPING_SECONDS = 7e-4  # for a listed model's ratios and their summary
+_TERM_SECONDS = 7e-7  # of a model that is drawn, for each term: its chance, and its sides
 _PILOT_SIZE, _PILOT_DRAWS = 4, 2  # in a replicate: a model's ratios, and each component's draws
 _LARGEST_BLOCK = 1 << 13  # ratios of a model in a replicate, that are held at once
 _SEARCH_SHARE = 0.5  # of a time limit
@@ -129,6 +130,7 @@ class Weighing:
         if self.remainder is not None and size:
             before = self.estimator.work
             self.remainder.add(size, self._rng)
+            self.estimator.work += _TERM_SECONDS * len(self.space) * REPLICATES * size
             self.remainder.work += self.estimator.work - before
 
     def _grow(self, rows: IntArray, size: int) -> None:
@@ -150,7 +152,7 @@ class Weighing:
                         self.summaries[row] = old + new if old and old.size >= new.size else new
 
     def _fit_poor_models_alone(self) -> None:
-        """Those that matter, and whose ratios show that the batches' proposal does not suit them."""
+        """Those that matter, and whose ratios show that the batches do not suit them."""
         if self.estimator.batch is None or not self.summaries:
             return
         rows = np.flatnonzero(allocation.matters(self.space, self.tally()))
@@ -181,7 +183,7 @@ class Weighing:
             sizes[row], errors[row] = summary.size, np.nan_to_num(summary.estimate.error)
             costs[row] = REPLICATES * self.estimator.cost(self.models[row])
         rest = self.remainder
-        drawn = (rest.size, (rest.work + 2e-6 * rest.count) / rest.size) if rest else (0, 0.0)
+        drawn = (rest.size, rest.work / rest.size) if rest else (0, 0.0)
         return allocation.Strata(np.append(sizes, drawn[0]), np.append(costs, drawn[1]), errors)
 
     def tally(self) -> Tally:

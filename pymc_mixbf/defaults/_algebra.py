@@ -29,7 +29,7 @@ class Algebra:
     kind_of: IntArray  # each level's design
     kind_grams: FloatArray
     crosses: FloatArray  # by (level, its column, head column)
-    # Fewer such matrices with the same sums of squares: those of each design, and where each starts.
+    # For each design, fewer such matrices with the same sums of squares; and where they start.
     summaries: FloatArray
     summary_starts: IntArray
 

@@ -51,7 +51,9 @@ class Design:
 
 
 def _block(term: FormulaTerm, columns: Columns) -> Block:
-    parts, maps, axes, has_covariate = [np.ones((len(columns), 1))], [np.ones((1, 1))], {}, False
+    parts: list[FloatArray] = [np.ones((len(columns), 1))]
+    maps: list[Any] = [np.ones((1, 1))]
+    axes, has_covariate = {}, False
     for name in term.columns:
         if isinstance(x := columns.predictor(name), Factor):
             maps.append(helmert(len(x.levels)))
@@ -76,8 +78,8 @@ def _block(term: FormulaTerm, columns: Columns) -> Block:
         )
     if len(group.levels) == len(columns):
         raise ModelError(
-            f"The grouping factor {group_name!r} has a level for every row, so {term.name!r} cannot "
-            "be told from the noise. Take it out, or give the data one row for each measurement."
+            f"The grouping factor {group_name!r} has a level for every row, so {term.name!r} "
+            "cannot be told from the noise. Take it out, or give each measurement its own row."
         )
     axes = {f"{group_name}_group": group.levels, **axes}
     return Block(term.name, "random", own, effects, axes, group, group_name)
@@ -90,9 +92,9 @@ def _check_columns(response: str, y: FloatArray, blocks: list[Block]) -> None:
     if sum(widths.values()) > most:
         widest = max(widths, key=widths.__getitem__)
         raise ModelError(
-            f"The terms have {sum(widths.values())} columns, and {len(y)} rows allow at most {most} "
-            f"beside the intercept. The widest term is {widest!r}, with {widths[widest]}. Use fewer "
-            "terms or levels, or a Bambi or PyMC model with priors of your own."
+            f"The terms have {sum(widths.values())} columns, and {len(y)} rows allow at most "
+            f"{most} beside the intercept. The widest term is {widest!r}, with {widths[widest]}. "
+            "Use fewer terms or levels, or a Bambi or PyMC model with priors of your own."
         )
     if not covariates:
         return

@@ -102,8 +102,8 @@ class Columns:
         y = _varying(name, values)[:, 0]
         if len(np.unique(y)) == 2 and len(y) > 4:
             self.notes.append(
-                f"The response {name!r} has only two values, but the model takes it to be normal. A "
-                'Bambi model with family="bernoulli" may suit it better.'
+                f"The response {name!r} has only two values, but the model takes it to be normal. "
+                'A Bambi model with family="bernoulli" may suit it better.'
             )
         return y
 
@@ -188,9 +188,9 @@ def _check_complete(name: str, values: pd.DataFrame) -> None:
         bad = np.isinf(values.to_numpy(float)).any(axis=1)
     if count := int(bad.sum()):
         raise ModelError(
-            f"{name!r} is missing or infinite in {count} row{'s' * (count > 1)}, first at the index "
-            f"{values.index[bad].tolist()[0]!r}. No row is dropped for you, since every model must "
-            "see the same ones: remove them, as with data.dropna(subset=...), or impute them."
+            f"{name!r} is missing or infinite in {count} row{'s' * (count > 1)}, first at the "
+            f"index {values.index[bad].tolist()[0]!r}. No row is dropped for you, since every "
+            "model must see the same ones: remove them, as with data.dropna(), or impute them."
         )
 
 
@@ -231,6 +231,6 @@ def _check_not_a_number(name: str, column: pd.Series) -> None:
     if numbers.notna().mean() >= _LEAST_NUMBERS or column.dtype.kind in "Mm":
         raise ModelError(
             f"The column {name!r} is not numeric{_first_text(column.to_frame())}, so it would be a "
-            f"factor with {column.nunique()} levels in {len(column)} rows. Convert it to numbers, as "
-            f"with pd.to_numeric, or write C({name}) if a factor is meant."
+            f"factor with {column.nunique()} levels in {len(column)} rows. Convert it to numbers, "
+            f"as with pd.to_numeric, or write C({name}) if a factor is meant."
         )

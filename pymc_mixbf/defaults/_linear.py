@@ -25,9 +25,10 @@ class Linear:
     """Regression, ANOVA, ANCOVA or repeated measures on a DataFrame, under the default priors.
 
     Pass it to `compare_terms`, or several to `compare` or a study. Numeric columns are covariates,
-    and the rest are factors, as is ``C(column)``. The intercept is flat and the noise has Jeffreys's
-    prior, so there are Bayes factors but no marginal likelihoods. Posteriors have ``Intercept``,
-    ``sigma``, each term's effects under its name, and their relative variance ``g_<term>``.
+    and the rest are factors, as is ``C(column)``. The intercept is flat and the noise has
+    Jeffreys's prior, so there are Bayes factors but no marginal likelihoods. Posteriors have
+    ``Intercept``, ``sigma``, each term's effects under its name, and their relative variance
+    ``g_<term>``, or ``g_covariates``.
 
     Parameters
     ----------

@@ -98,7 +98,7 @@ class LinearMarginals:
         return all(block.kind == "covariate" for block in self.design.blocks)
 
     def of_regressions(self, models: BoolArray) -> FloatArray:
-        """Log marginal likelihoods, by one quadrature in g that needs only each model's R squared."""
+        """Log marginal likelihoods, by one quadrature in g that needs only each R squared."""
         algebra, n, scale = self.algebra, len(self.design.y), self.scales["covariate"]
         has = self.has(models)[:, algebra.head_terms]
         left = unexplained(
@@ -116,7 +116,7 @@ class LinearMarginals:
         return self._log_constant - np.log(n) / 2 + np.where(sizes > 0, log_bf, 0.0)
 
     def values(self, models: BoolArray, x: FloatArray, rng: np.random.Generator) -> Values:
-        """In the response's units. The intercept is the level where each covariate is at its mean."""
+        """In the response's units. The intercept is where each covariate is at its mean."""
         design, algebra, has = self.design, self.algebra, self.has(models)
         count = 1 + len(has) * algebra.gram.size // _DRAW_ELEMENTS
         parts = [

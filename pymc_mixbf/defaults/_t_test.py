@@ -87,7 +87,7 @@ def _groups(name: str, data: Any) -> tuple[FloatArray, ...]:
             f"{wanted}, but was given {given}. Pass two groups as (first, second), and paired "
             "values as their differences."
         )
-    if bad := sum(np.count_nonzero(~np.isfinite(x)) for x in groups):
+    if bad := int(sum(np.count_nonzero(~np.isfinite(x)) for x in groups)):
         raise ModelError(
             f"The data of model {name!r} have {bad} missing or infinite value{'s' * (bad > 1)}. "
             "Nothing is dropped for you: remove or impute them."

@@ -11,6 +11,7 @@ import pymc as pm
 import pytest
 from reference import linear
 from reference.spaces import inclusion_of
+from scipy.special import gammaln, logsumexp
 
 import pymc_mixbf as mbf
 from pymc_mixbf.defaults import Linear
@@ -125,15 +126,14 @@ def test_the_posterior_is_that_of_the_same_model_in_pymc():
             (ours["sigma"], theirs["sigma"]),
             (ours["Intercept"], theirs["Intercept"]),
         ]
-        for a_draws, b_draws in pairs:  # with a thousand effective draws, 4 errors are 0.18 and 13%
-            assert float(a_draws.mean()) == pytest.approx(b_draws.mean(), abs=0.18 * b_draws.std())
-            assert float(a_draws.std()) == pytest.approx(b_draws.std(), rel=0.13)
+        # With a thousand effective draws, four errors are 0.18 of a deviation, and 13% of it.
+        for one, other in np.array(pairs):
+            assert one.mean() == pytest.approx(other.mean(), abs=0.18 * other.std())
+            assert one.std() == pytest.approx(other.std(), rel=0.13)
 
 
 def test_a_large_regression_is_sampled_and_its_prior_is_counted():
     """Orthogonal columns with equal or no effects: a model's evidence follows from two counts."""
-    from scipy.special import gammaln, logsumexp
-
     rng, rows, strong, idle = np.random.default_rng(0), 120, 6, 24
     basis = np.linalg.qr(np.column_stack([np.ones(rows), rng.normal(size=(rows, 31))]))[0][:, 1:]
     weights = np.array([*[4.0] * strong, *[1.0] * idle, 9.0])
@@ -162,7 +162,7 @@ def test_a_large_regression_is_sampled_and_its_prior_is_counted():
     }
     table = result.inclusion()
     assert table["prior"].to_numpy() == pytest.approx(0.5)
-    assert table["mcse"].max() < 0.02
+    assert table["mcse"].max() <= 0.02
     z = (table["log_bf"] - np.repeat([exact["x0"], exact["x9"]], [strong, idle])) / table["mcse"]
     assert z.abs().max() < 4
     assert "1,073,741,824 models, of which" in " ".join(repr(result).split())

@@ -42,7 +42,8 @@ def test_every_sub_model_is_exact_and_averaged_draws_predict():
     model = bmb.Model("y ~ x * a + (1|g)", FRAME, priors=PRIORS)
     result = run(model, terms=["x", "a", "x:a", "1|g"])
     assert not model.built
-    assert len(table := result.summary(None)) == 10
+    table = result.summary(None)
+    assert len(table) == 10
     for label, row in table.iterrows():
         assert row["log_marginal_mcse"] < 0.003
         value = exact(label.split(" + "))

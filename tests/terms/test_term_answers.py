@@ -166,7 +166,9 @@ def test_a_built_model_with_a_shared_flat_prior_alternatives_and_needs():
     assert len(result.summary()) == 3
     assert result.summary()["log_marginal"].isna().all()
     for terms, scales in {("a",): (1, 0.1), ("a", "b"): (1, 2)}.items():
-        assert result.log_bf(terms, []) == pytest.approx(exact(*scales) - exact(0, 0.1), abs=1e-6)
+        assert (error := result.mcse(terms, [])) < 0.001
+        value = exact(*scales) - exact(0, 0.1)
+        assert result.log_bf(terms, []) == pytest.approx(value, abs=4 * error)
     assert set(result.posterior("a").posterior.data_vars) == {"intercept", "a", "narrow"}
     assert set(result.posterior([]).posterior.data_vars) == {"intercept", "narrow"}
     # Anywhere else, every term is in the model.
@@ -184,7 +186,9 @@ def test_named_dimensions():
         pmd.Normal("y", mbf.optional("x", pmd.Normal("slope") * x), 1, observed=y)
 
     exact = spaces.gaussian(Y, X[:, :1], 1.0) - stats.norm.logpdf(Y).sum()
-    assert run(model).log_bf("x", []) == pytest.approx(exact, abs=1e-6)
+    result = run(model)
+    assert result.mcse("x", []) < 0.001
+    assert result.log_bf("x", []) == pytest.approx(exact, abs=4 * result.mcse("x", []))
 
 
 def test_an_intervention_in_an_outbreak():

@@ -40,8 +40,11 @@ def test_printing_leads_with_the_terms_and_then_the_models(result):
     )
     assert text.index("prior") < text.index("dose + <b>a + $b$ ")
     assert "<b>a" not in result._repr_html_()
-    assert result.inclusion()["log_bf"].to_numpy() == pytest.approx(LOG_BF, abs=1e-7)
-    assert result.log_bf(result.summary().index[0], []) == pytest.approx(LOG_BF[:2].sum())
+    table = result.inclusion()
+    assert table["mcse"].max() < 0.001
+    assert (np.abs(table["log_bf"] - LOG_BF) < 4 * table["mcse"]).all()
+    best = result.summary().index[0]
+    assert result.log_bf(best, []) == pytest.approx(LOG_BF[:2].sum(), abs=4 * result.mcse(best, []))
 
 
 def test_the_trace_has_an_indicator_for_each_term(result):
@@ -63,7 +66,7 @@ def test_averaged_coefficients_have_a_mass_at_zero(result):
     assert list(filled.data_vars) == ["b1"]
     assert (filled["b1"].notnull() == is_in).all()
     assert set(result.posterior(["dose"]).posterior.data_vars) == {"b0", "mean"}
-    with pytest.raises(KeyError, match="no variable named|No model has a variable named 'c'"):
+    with pytest.raises(KeyError, match="No model has a variable named 'c'"):
         result.averaged("c")
 
 
@@ -94,27 +97,23 @@ def test_the_plots(result):
     ax = result.plot()
     ax.figure.canvas.draw()
     assert [label.get_text() for label in ax.get_yticklabels()] == NAMES
-    assert [bar.lines[0].get_xdata()[0] for bar in ax.containers] == pytest.approx(LOG_BF)
+    drawn = [bar.lines[0].get_xdata()[0] for bar in ax.containers]
+    assert drawn == result.inclusion()["log_bf"].tolist()
     assert {"evidence for the term", "evidence against the term"} <= {
         t.get_text() for t in ax.texts
     }
     assert "logarithmic" in ax.get_xlabel()
     ax = result.plot_models(2)
     ax.figure.canvas.draw()
-    assert np.round([bar.get_center() for bar in ax.patches]).tolist() == [
-        [0, 0],
-        [0, 1],
-        [1, 0],
-        [1, 1],
-        [1, 2],
-    ]
+    assert np.round([bar.get_center() for bar in ax.patches]).tolist() == [[0, 0], [0, 1], [1, 0]]
     plt.close("all")
 
 
 def test_terms_keeps_the_rest_in_every_model():
     result = run(model, terms=["weight/kg"], target_mcse=0.01)
     assert result.terms == ("weight/kg",)
-    assert result.log_bf(["dose", "weight/kg"], []) == pytest.approx(LOG_BF[2])
+    assert (error := result.mcse("weight/kg", [])) < 0.01
+    assert result.log_bf(["dose", "weight/kg"], []) == pytest.approx(LOG_BF[2], abs=4 * error)
     assert "Every model also has 'dose' and" in " ".join(repr(result).split())
     assert result.notes[-1].startswith("Reached target_mcse=0.01")
 

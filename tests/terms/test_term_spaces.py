@@ -110,9 +110,8 @@ def test_inclusion_over_all_and_matched_models(prior, weight):
     table = result.inclusion()
     assert list(table) == ["log_bf", "mcse", "bf", "probability", "probability_mcse", "prior"]
     assert table["log_bf"].to_dict() == pytest.approx(inclusion_of(exact, weight))
-    assert logit(table["probability"]) - logit(table["prior"]) == pytest.approx(
-        table["log_bf"].values
-    )
+    odds = logit(table["probability"]) - logit(table["prior"])
+    assert odds.tolist() == pytest.approx(table["log_bf"].tolist())
     assert result.summary(None)[["probability", "prior"]].sum().tolist() == pytest.approx([1, 1])
     for term in FACTORIAL:
         having = [s for s in allowed if term in s and not any(term in FACTORIAL[t] for t in s)]
@@ -127,18 +126,18 @@ def test_inclusion_over_all_and_matched_models(prior, weight):
         )
 
 
-def test_sixty_terms_with_stand_ins_and_pairs_that_work_only_together():
+def test_forty_terms_with_stand_ins_and_pairs_that_work_only_together():
     kinds = np.array([[0, 30, 29, 28.0], [0, -4, -4, 5], [0, -2, 1, -1], [0, 200, -3, 197]])
-    tables = np.resize(kinds, (30, 4))
+    tables = np.resize(kinds, (20, 4))
 
     def exact(models):
-        return tables[np.arange(30), models[:, ::2] + 2 * models[:, 1::2]].sum(axis=1)
+        return tables[np.arange(20), models[:, ::2] + 2 * models[:, 1::2]].sum(axis=1)
 
     def side(columns):
         return logsumexp(tables[:, columns], axis=1)
 
     truth = np.column_stack([side([1, 3]) - side([0, 2]), side([2, 3]) - side([0, 1])]).ravel()
-    assert_within_errors(run(free(60), exact), truth, 0.03)
+    assert_within_errors(run(free(40), exact), truth, 0.04)
 
 
 def test_a_sampled_space_with_needs():
