@@ -4,6 +4,7 @@ import copy
 import math
 import os
 import re
+import runpy
 from pathlib import Path
 
 import nbclient
@@ -49,3 +50,12 @@ def test_a_notebook_gives_what_it_shows(path):
         assert error_b < 0.15, name
         allowed = 4 * math.hypot(error_a, error_b) + rounding(a) + rounding(b)
         assert float(b) == pytest.approx(float(a), abs=allowed), name
+
+
+def test_the_meta_analysis_gives_the_published_figures():
+    """To 1%: they have three digits, and Monte Carlo errors of their own that are not given."""
+    table = runpy.run_path(EXAMPLES / "meta_analysis.py")["run"](
+        target_mcse=0.01, random_seed=1, progressbar=False
+    )
+    assert table["mcse"].max() < 0.003
+    assert table["log_bf"].map(math.exp).tolist() == pytest.approx([0.479, 0.143, 16.32], rel=0.01)

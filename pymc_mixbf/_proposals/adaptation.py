@@ -143,7 +143,7 @@ class Adaptation:
                 (fault.warning,) if fault and fault.warning else (),
                 _record(list(ends.values()), best, sources),
                 best.start,
-                sources.has_several_modes,
+                sources.has_local_modes,
             )
         if not ends or self.component is None:
             raise NoDensity(

@@ -54,7 +54,7 @@ class AdaptedModel:
     warnings: tuple[str, ...]
     tried: str
     start: Start | None = None  # from which a related target can be fitted
-    has_several_modes: bool = False
+    has_local_modes: bool = False  # however low: in a related model, one may be the highest
     given: FloatArray | None = None  # the user's draws of the whole model, for the cross-check
 
     @property

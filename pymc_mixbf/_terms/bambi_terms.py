@@ -36,7 +36,7 @@ def bambi_submodels(source: Any, chosen: Any) -> SubModels:
     with pm.Model(model=None):
         model = private_copy(built.model)
     try:
-        terms = list(_terms(source))
+        terms = sorted(_terms(source), key=lambda term: (bool(term.group), len(term.columns)))
         variables = [model[term.variable] for term in terms]
     except CHANGED as error:
         raise ModelError(

@@ -147,7 +147,7 @@ class SubModels:
         if fit is None or fit.warnings or not isinstance(adapted := fit.component, AdaptedModel):
             return None
         whole = adapted.whole
-        if whole.density.black_box or not whole.has_gradient or adapted.has_several_modes:
+        if whole.density.black_box or not whole.has_gradient or adapted.has_local_modes:
             return None
         if adapted.target.remark or whole.has_plateau:  # such as labels that can switch
             return None

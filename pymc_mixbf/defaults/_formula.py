@@ -66,6 +66,7 @@ class Formula:
         ]
         if any(response in (*term.columns, *term.group) for term in terms):
             raise _refusal(text, f"{response!r} is on both sides", "Take it out of the predictors")
+        terms.sort(key=lambda term: (bool(term.group), len(term.columns)))  # as R lists them
         unique = {(frozenset(t.columns), frozenset(t.group)): t for t in reversed(terms)}
         return cls(text, response, tuple(t for t in terms if t in unique.values()), sources)
 

@@ -62,7 +62,7 @@ def test_every_reference_value(key, model, frame, doubt):
     ("formula", "terms", "kept"),
     [
         ("y ~ a * b", ["a", "b", "a:b"], []),
-        ("y ~ a * x + z + (1|id)", ["a", "x", "a:x", "z"], ["1|id"]),
+        ("y ~ a * x + z + (1|id)", ["a", "x", "z", "a:x"], ["1|id"]),
         ("y ~ a + (a|id)", ["a"], ["1|id", "a|id"]),
         ("y ~ x + (x|id)", ["x"], ["1|id", "x|id"]),
         ("y ~ b + (1|id) + (1|item)", ["b", "1|id", "1|item"], []),
@@ -80,6 +80,21 @@ def test_unbalanced_designs_match_the_whole_covariance(formula, terms, kept):
     for term, value in inclusion_of(exact).items():
         row = result.inclusion().loc[term]
         assert row["log_bf"] == pytest.approx(value, abs=4 * row["mcse"])
+
+
+@pytest.mark.parametrize("slopes", ["(a + b + c) ** 2", "a * b * c"], ids=["usual", "confounded"])
+def test_repeated_measures_with_random_slopes(slopes):
+    """With one trial in each cell, the highest slope and the noise trade off along a ridge."""
+    frame = linear.repeated_measures(30)
+    result = terms_of(Linear(f"y ~ a * b * c + ({slopes}|id)"), frame)
+    varying = ["1", *result.terms[: 6 + ("**" not in slopes)]]
+    log_bf = linear.balanced_log_bfs(frame, varying)
+    models = [() if m == "(none)" else tuple(m.split(" + ")) for m in result.summary(None).index]
+    assert len(models) == 19
+    for term, exact in inclusion_of({model: log_bf(model) for model in models}).items():
+        row = result.inclusion().loc[term]
+        assert row["mcse"] < 0.02
+        assert row["log_bf"] == pytest.approx(exact, abs=4 * row["mcse"])
 
 
 def test_compare_gives_the_same_and_names_models_by_their_formulas():

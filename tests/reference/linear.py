@@ -85,3 +85,45 @@ def repeated_measures(subjects, trials=1, dropped=0.0, seed=0):
     own = rng.normal([5, 0.4, 0.15, 0, 0.3, 0, 0], [1, 0.5, 0.3, 0.3, 0.4, 0.2, 0.2], (subjects, 7))
     frame["y"] = (x * own[frame["id"]]).sum(axis=1) + rng.standard_normal(len(frame))
     return frame[rng.random(len(frame)) >= dropped]
+
+
+def balanced_log_bfs(frame, slopes):
+    """For whole `repeated_measures`: a function from terms to their log Bayes factor over none.
+
+    In a balanced design each contrast within subjects is independent of the others, given sigma.
+    `slopes` are the terms that vary between subjects.
+    """
+    t, subjects = np.arange(-9, 22, 0.05), frame["id"].nunique()
+    log_sigma, y = np.log(frame["y"].std()) + np.arange(-9, 0.5, 0.01)[:, None], frame["y"]
+    signs = {name: np.where(frame[name] == "high", 1.0, -1.0) for name in "abc"}
+
+    def log_prior(r):
+        return stats.invgamma.logpdf(np.exp(t), 0.5, scale=r**2 / 2) + t + np.log(0.05)
+
+    def normal(squares, count, variance):
+        return -(count * np.log(variance) + squares / variance) / 2
+
+    left, base, ratios = y @ y, 0.0, {}
+    for term in ["1", "a", "b", "c", "a:b", "a:c", "b:c", "a:b:c"]:
+        names = [] if term == "1" else term.split(":")
+        column = np.prod([np.ones(len(y)), *(signs[name] for name in names)], axis=0)
+        scores = (y * column).groupby(frame["id"]).sum().to_numpy() / np.sqrt(len(y) / subjects)
+        left, size = left - scores @ scores, len(y) / subjects / 2 ** len(names)
+        own, prior = (size * np.exp(t), log_prior(1)) if term in slopes else (np.zeros(1), 0)
+        variance = np.exp(2 * log_sigma) * (1 + own)
+        given = prior + normal(subjects * scores.var(), subjects - 1, variance)
+        if term == "1":
+            base += logsumexp(given, axis=1)
+            continue
+        mean = subjects * scores.mean() ** 2
+        without = logsumexp(given + normal(mean, 1, variance), axis=1)
+        added = subjects * size * np.exp(2 * log_sigma + t[::8])
+        having = [
+            logsumexp(given + normal(mean, 1, variance + x[:, None]), axis=1) for x in added.T
+        ]
+        ratios[term] = logsumexp(np.transpose(having) + log_prior(0.5)[::8], axis=1) + np.log(8)
+        base, ratios[term] = base + without, ratios[term] - without
+    base += normal(
+        left if len(y) > 8 * subjects else 0, len(y) - 8 * subjects, np.exp(2 * log_sigma[:, 0])
+    )
+    return lambda terms: logsumexp(base + sum(ratios[term] for term in terms)) - logsumexp(base)

@@ -1,6 +1,6 @@
 """`compare_terms` on PyMC models of every kind, against exact answers."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ def check(result, problem, most):
     assert table["mcse"].max() < most
     assert ((table["log_bf"] - pd.Series(problem.inclusion)) / table["mcse"]).abs().max() < 4
     for label, row in result.summary(4).iterrows():
-        exact = problem.log_marginal([] if label == "(none)" else label.split(" + "))
+        exact = problem.log_marginal(() if label == "(none)" else tuple(label.split(" + ")))
         assert row["log_marginal_mcse"] < most
         assert row["log_marginal"] == pytest.approx(exact, abs=4 * row["log_marginal_mcse"])
 
@@ -113,6 +113,25 @@ def test_a_second_mode_that_only_a_sub_model_has_is_found():
     result = run(model)
     assert not is_batched(result)
     check(result, spaces.listed(model, ["side"], log_marginal), 0.01)
+
+
+def test_a_wave_that_takes_another_frequency_without_the_trend():
+    times = np.sort(np.random.default_rng(1).uniform(0, 20, 40))
+    y = np.sin(2 * times) + 0.2 * times + 0.3 * np.cos(7 * times**2)
+
+    def model():
+        wave = pm.HalfNormal("size", 2) * pm.math.sin(pm.Uniform("frequency", 0.02, 3) * times)
+        pm.Normal("y", wave + mbf.optional("trend", pm.Normal("b", 0, 0.2) * times), 1, observed=y)
+
+    def log_marginal(terms):
+        covariance = np.eye(40) + 0.04 * np.outer(times, times) * len(terms)
+        waves = np.sin(np.arange(0.0205, 3, 0.001)[:, None] * times)
+        sizes, of_sizes = spaces.half_normal_grid(2, 0.03, -8)
+        density = stats.multivariate_normal(cov=covariance).logpdf
+        given = [logsumexp(density(y - size * waves)) for size in sizes]
+        return logsumexp(given + of_sizes) - np.log(len(waves))
+
+    check(run(model), spaces.listed(model, ["trend"], cache(log_marginal)), 0.01)
 
 
 def test_a_discrete_variable_and_a_factor_that_is_otherwise_one():

@@ -185,6 +185,11 @@ class Exploration:
         return self._search_so_far is not None and self._search_so_far.distinct > 1
 
     @property
+    def has_local_modes(self) -> bool:
+        """As `has_several_modes`, but those with no mass count too."""
+        return self._search_so_far is not None and self._search_so_far.has_several
+
+    @property
     def is_ridge(self) -> bool:
         return bool(self._search_so_far and self._search_so_far.is_ridge)
 

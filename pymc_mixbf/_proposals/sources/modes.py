@@ -76,10 +76,10 @@ class ModeSearch:
             return 0.0
         mass = normalised(np.array([mode.log_mass for mode in found]))
         seldom = [{1: 1.0, 2: 0.25, 3: 0.05}.get(mode.hits, 0.0) for mode in found]
-        return float(mass @ seldom) * self._has_several
+        return float(mass @ seldom) * self.has_several
 
     @property
-    def _has_several(self) -> bool:
+    def has_several(self) -> bool:
         """Counting those that have no mass to speak of."""
         return self.distinct > 1 or bool(np.ptp(self._heights) > _NEGLIGIBLE)
 
@@ -99,7 +99,7 @@ class ModeSearch:
         """Whether more starts are unlikely to find a mode that matters."""
         if not self._found or self._last_gain is not None:
             return True
-        thorough = not self._has_several or self._used >= _STARTS_PER_MODE * self.distinct
+        thorough = not self.has_several or self._used >= _STARTS_PER_MODE * self.distinct
         return thorough and self._unseen < _UNSEEN_TO_STOP
 
     @property
