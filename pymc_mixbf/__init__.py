@@ -8,9 +8,8 @@ from pymc_mixbf._errors import ModelError, ReliabilityWarning
 from pymc_mixbf._load import load
 from pymc_mixbf._results import Comparison
 from pymc_mixbf._stats.lemma import bayes_factors_from_alpha
-from pymc_mixbf._study import compare_many, prior_sensitivity
-
-__version__ = "0.2.0"  # the build reads it from here
+from pymc_mixbf._study import compare_many, design, prior_sensitivity, sequential
+from pymc_mixbf._version import __version__ as __version__
 
 __all__ = [
     "Comparison",
@@ -22,6 +21,7 @@ __all__ = [
     "compare_terms",
     "datasets",
     "defaults",
+    "design",
     "from_trace",
     "hypermodel",
     "load",
@@ -29,5 +29,6 @@ __all__ = [
     "optional",
     "prior_potential",
     "prior_sensitivity",
+    "sequential",
     "steps",
 ]

@@ -59,7 +59,7 @@ def compare_terms(
     target_mcse, max_seconds
         As for `compare`, of the inclusion Bayes factors and of those between the 64 most probable
         models. By default the MCSE is 0.001 if that is quick, otherwise 0.02, and 0.04 if that
-        would take more than about ten seconds.
+        would take more than about five seconds.
     draws, chains
         The size of the trace and of posteriors. They do not change the Bayes factors.
     cores, random_seed, progressbar
@@ -76,7 +76,7 @@ def compare_terms(
         For each reason why the errors cannot be believed.
     """
     goal = check.goal_of(target_mcse, max_seconds)
-    seed = int(check.seed_sequence(random_seed).generate_state(1, np.uint64)[0])
+    seed = check.seed_sequence(random_seed)
     options = Options(
         draws=check.whole("draws", draws, check.LEAST_DRAWS),
         chains=check.whole("chains", chains, 1),

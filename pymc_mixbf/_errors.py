@@ -15,3 +15,8 @@ def refusal(name: str, cause: str) -> ModelError:
 
 class ReliabilityWarning(UserWarning):
     """The errors of a comparison cannot be believed. The message gives the cause and remedy."""
+
+
+def described(error: Exception) -> str:
+    """As text, since not every exception can be pickled."""
+    return f"{type(error).__name__}: {error}"

@@ -13,8 +13,7 @@ from pymc_mixbf._terms.storage import findings_of
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a result that its `save` wrote. It needs no model and runs no stored code."""
-    readers: dict[str, Any] = {storage.FORMAT: _comparison, storage.TERMS_FORMAT: _terms}
-    return storage.read_file(Path(path).expanduser(), readers)
+    return storage.read_file(Path(path).expanduser(), READERS)
 
 
 def _comparison(attrs: Mapping[str, str], groups: Groups) -> Comparison:
@@ -24,3 +23,6 @@ def _comparison(attrs: Mapping[str, str], groups: Groups) -> Comparison:
 
 def _terms(attrs: Mapping[str, str], groups: Groups) -> TermComparison:
     return TermComparison(*findings_of(attrs, groups))
+
+
+READERS: dict[str, Any] = {storage.FORMAT: _comparison, storage.TERMS_FORMAT: _terms}

@@ -144,6 +144,10 @@ class Candidate:
     prior: Callable[[], pm.Model] | None = None
     prior_is_plain: bool = False  # whether it needed no correction, so that it can be simulated
     given: GivenDraws | None = None
+    priors: tuple[str, ...] = ()  # in words, for a report
+    exact: float | None = None  # its log marginal likelihood, if that needs no sampling
+    # For a model that is not in PyMC: (chains, draws, rng) -> see `DrawSource.prior_and_posterior`.
+    prior_draws: Callable[..., list[Groups]] | None = None
 
 
 @runtime_checkable
@@ -173,8 +177,14 @@ class DrawSource(Protocol):
     def log_likelihood(self) -> xr.Dataset:
         """Of each observation, at the draws of the model's posterior."""
 
-    def prior_and_posterior(self, chains: int, draws: int) -> tuple[Groups, Groups, list[str]]:
-        """Fresh, independent chains from each, and any warnings about those of the prior."""
+    def prior_and_posterior(
+        self, chains: int, draws: int
+    ) -> tuple[list[Groups], Groups, list[str]]:
+        """Fresh, independent chains from each, and any warnings about those of the prior.
+
+        The prior's lack any variable that has an improper one. They then come in several sets, which
+        differ only in the values that were given to those variables.
+        """
 
 
 @dataclass(frozen=True)

@@ -158,7 +158,7 @@ def gradients(total: Variable, wrt: Sequence[Variable]) -> list[Variable]:
 
 def log_density_terms(model: Any) -> list[Variable]:
     """What ``model.logp(sum=False)`` gives, with fixed shapes, and -inf outside every support."""
-    terms, count = _pymc_terms(model), len(model.basic_RVs)
+    terms, count = pymc_terms(model), len(model.basic_RVs)
     with no_compiler():
         own = [_within_states(*pair, model) for pair in zip(terms, model.basic_RVs, strict=False)]
         varying = varying_shapes(terms[count:])
@@ -179,7 +179,7 @@ def _within_states(term: Variable, rv: Variable, model: Any) -> Variable:
     return term + pt.switch((state >= 0) & (state < count), np.float64(0), -np.inf).sum(axis=-1)
 
 
-def _pymc_terms(model: Any) -> list[Variable]:
+def pymc_terms(model: Any) -> list[Variable]:
     rvs = model.basic_RVs
     transforms = [model.rvs_to_transforms[rv] for rv in rvs]
 
@@ -198,22 +198,22 @@ def _pymc_terms(model: Any) -> list[Variable]:
     graphs = [*rvs, *(model.rvs_to_values[rv] for rv in rvs), *model.potentials]
     with no_compiler():
         try:
-            label = "log_density_terms", _settings(transforms)
+            label = "log_density_terms", transform_key(transforms)
         except TypeError:
             return terms(graphs)
         return derived(terms, graphs, label)
 
 
-def _settings(value: Any) -> Any:
+def transform_key(value: Any) -> Any:
     """A key for PyMC's own transforms. Raises TypeError for one that may hold data."""
     if value is None or isinstance(value, bool | int | float | str):
         return repr(value)
     if isinstance(value, tuple | list):
-        return tuple(map(_settings, value))
+        return tuple(map(transform_key, value))
     if getattr(value, "__module__", "").startswith("pymc."):
         if isinstance(value, FunctionType):
             held = [cell.cell_contents for cell in value.__closure__ or ()]
-            return value.__code__, _settings([value.__defaults__, held])
+            return value.__code__, transform_key([value.__defaults__, held])
         if isinstance(value, Transform):
-            return type(value), _settings(list(vars(value).items()))
+            return type(value), transform_key(list(vars(value).items()))
     raise TypeError(f"{value!r} has no key")

@@ -116,7 +116,7 @@ def _structure(
     return (
         tuple((v.type, v.name, *({} if v in closed else _marks(v)).items()) for v in variables),
         tuple(None if leaf in open_slots else _value(leaf) for leaf in leaves),
-        tuple((_operation(node.op), *(number[x] for x in node.inputs)) for node in nodes),
+        tuple((operation_key(node.op), *(number[x] for x in node.inputs)) for node in nodes),
         tuple(number[graph] for graph in graphs),
     )
 
@@ -126,7 +126,7 @@ def _marks(variable: Variable) -> dict[str, bool]:
     return {key: value for key, value in vars(variable.tag).items() if isinstance(value, bool)}
 
 
-def _operation(op: Op) -> tuple[object, ...]:
+def operation_key(op: Op) -> tuple[object, ...]:
     """PyMC makes a new symbolic distribution at each use, and PyMC 5 finds no two equal."""
     if not isinstance(op, SymbolicRandomVariable):
         return type(op), op

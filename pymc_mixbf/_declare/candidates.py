@@ -11,6 +11,7 @@ from pymc_mixbf._backend.graphs import no_compiler
 from pymc_mixbf._declare import sharing
 from pymc_mixbf._declare.constraints import both_readings
 from pymc_mixbf._declare.density import check_structure, probe_density
+from pymc_mixbf._declare.describing import describe_priors
 from pymc_mixbf._declare.forms import Built, build, name_models
 from pymc_mixbf._declare.graphs import fixed_arrays
 from pymc_mixbf._declare.lowering import without_named_dims
@@ -22,7 +23,7 @@ from pymc_mixbf._declare.observations import (
     has_no_data,
     imputed_arrays,
 )
-from pymc_mixbf._declare.prior import follows_data, prior_alone
+from pymc_mixbf._declare.prior import is_plain, prior_alone
 from pymc_mixbf._declare.private import PrivateModel, private_copy
 from pymc_mixbf._declare.probe import Probe
 from pymc_mixbf._declare.same_data import Seen, check_same_data
@@ -74,6 +75,7 @@ def declare(
             candidate = _candidate(probe, notes, masses[name])
             model = copies[name] = without_walls(probe, masses[name].interiors, shared)
             made[name] = replace(candidate, model=model, present=written[name].present, doubt=doubt)
+            made[name] = replace(made[name], priors=describe_priors(written[name].model))
         for name, groups in traces.items():
             if name not in written:
                 raise refusal(name, "the model has a sampler of its own, which takes no draws")
@@ -125,7 +127,7 @@ def _candidate(probe: Probe, notes: list[str], mass: PriorMass) -> Candidate:
         notes=(*notes, *mass.notes),
         warnings=tuple(mass.warnings),
         prior=partial(prior_alone, probe.name, model, mass),
-        prior_is_plain=mass.plain and not follows_data(model),
+        prior_is_plain=is_plain(model, mass),
     )
 
 

@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -80,7 +80,8 @@ def build(name: str, source: Any, data: Any) -> Built | Candidate:
     source = resolve(name, source, data)
     if isinstance(source, SelfDeclaring):
         with pm.Model(model=None):
-            return source._candidate(name, data)
+            candidate = source._candidate(name, data)
+        return candidate if candidate.priors else replace(candidate, priors=(repr(source),))
     if bambi_models.is_bambi(source):
         backend = bambi_models.built_backend(name, source)
         present = functools.partial(bambi_models.as_fitted, backend)
@@ -98,7 +99,7 @@ def resolve(name: str, source: Any, data: Any) -> Any:
         raise ModelError(f"Model '{name}' is a class. Pass an instance: {source.__name__}(...).")
     if isinstance(source, PYMC_MODEL):
         return Built(source)
-    if isinstance(source, Built | SelfDeclaring) or bambi_models.is_bambi(source):
+    if isinstance(source, Built | Candidate | SelfDeclaring) or bambi_models.is_bambi(source):
         return source
     if callable(source):
         return _run(name, source, data)

@@ -105,6 +105,16 @@ def model_group(
     return table.assign_attrs(absolute=int(absolute), **messages)
 
 
+def about_group(models: xr.Dataset, about: Mapping[str, Any]) -> xr.Dataset:
+    """With what a report needs: the priors, the versions and the seed."""
+    return models.assign_attrs(about=json.dumps(about, default=int)) if about else models
+
+
+def about_of(groups: Groups) -> dict[str, Any]:
+    """Empty for a trace of an older version."""
+    return json.loads(groups["models"].attrs.get("about", "{}")) if "models" in groups else {}
+
+
 def settled_group(
     evidence: Evidence, diagnostics: xr.Dataset, warnings: Sequence[str], notes: Sequence[str]
 ) -> xr.Dataset:

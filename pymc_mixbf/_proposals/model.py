@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_mixbf._backend.density import finite_or_impossible
 from pymc_mixbf._compat import cached_property
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._mixtures.component import CovarianceFactor, fit_component
@@ -31,16 +30,6 @@ _CHECK_SECONDS, _CHECK_MOVES = 0.03, 4  # nominal; the moves take a chain well a
 _POOL_SECONDS, _MOVE_SECONDS = 5.0, 3.0  # nominal, for posterior draws
 _BLACK_BOX_SECONDS = 15.0  # if a move of every draw takes longer, proposals are the better buy
 _MOST_TRANSPORT_COMPONENTS = 16  # each costs a gradient at every step of a chain
-
-
-@dataclass(frozen=True)
-class WeightedPoints:
-    """Points of the whole model, in its unconstrained space. The mean ratio is its integral."""
-
-    x: FloatArray
-    log_ratio: FloatArray
-    log_prior: FloatArray
-    log_likelihood: FloatArray
 
 
 @dataclass(frozen=True)
@@ -93,14 +82,13 @@ class AdaptedModel:
                 log_ratio[row : row + together, column : column + part] = ratios.reshape(-1, part)
         return log_ratio
 
-    def weighted_points(self, size: int, rngs: Sequence[np.random.Generator]) -> WeightedPoints:
-        """`size` from each generator in turn, to be weighed again under another prior or data."""
+    def weighted_points(
+        self, size: int, rngs: Sequence[np.random.Generator]
+    ) -> tuple[FloatArray, FloatArray]:
+        """Points of the whole model and their log ratios, `size` from each generator in turn."""
         with np.errstate(all="ignore"):
             x, log_ratio = self.proposal.draw(size, rngs)
-            x = self.target.complete(x, rngs[0])
-            log_likelihood = self.whole.log_likelihood(x)
-            log_prior = finite_or_impossible(self.whole.logp(x) - log_likelihood)
-        return WeightedPoints(x, log_ratio, log_prior, log_likelihood)
+            return self.target.complete(x, rngs[0]), log_ratio
 
     def cross_check(self, estimate: Estimate, rng: np.random.Generator) -> Estimate:
         if not self.dimension:

@@ -20,6 +20,7 @@ from pymc_mixbf._results import averaging, contrasts, hypotheses, plots, storage
 from pymc_mixbf._results.atomic import check_destination
 from pymc_mixbf._results.hypotheses import Test
 from pymc_mixbf._results.names import ModelPrior, check_group, check_model_prior, position
+from pymc_mixbf._run.arguments import whole
 
 
 class Comparison:
@@ -140,7 +141,7 @@ class Comparison:
         """
         return self._contrast(a, b).error
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, against: str | None = None) -> pd.DataFrame:
         """One row for each model, best first. It prints rounded, and holds full precision.
 
         rank
@@ -148,17 +149,25 @@ class Comparison:
         log_marginal, log_marginal_mcse
             The log marginal likelihood and its error.
         log_bf, mcse, bf
-            The log Bayes factor against the best model, its error, and the Bayes factor. That is
-            text, since a float would overflow, but it sorts and compares as the number does. A
-            model with no estimate has "-", which sorts lowest. pandas 3 makes it plain text in
-            `groupby`, `map` and a sort by several columns, so use `log_bf` for those.
+            The log Bayes factor over the model named by `against`, or over the best, its error, and
+            the Bayes factor. That is text, since a float would overflow, but it sorts and compares
+            as the number does. A model with no estimate has "-", which sorts lowest. pandas 3 makes
+            it plain text in `groupby`, `map` and a sort by several columns, so use `log_bf` there.
         probability, probability_mcse
             The posterior model probability under `model_prior`, and its error.
         plain_log_bf
             The paper's estimate of `log_bf` from the mean of alpha, which is far noisier. NaN if
             that mean lies outside the paper's bounds.
         """
-        return tables.summary(self._outcome, self._prior)
+        return tables.summary(self._outcome, self._prior, self._base(against))
+
+    def report(self, format: str = "markdown", *, against: str | None = None) -> str:
+        """Text for a paper, in "markdown" or "latex": the conclusion, a table and the methods.
+
+        The methods list every prior, the version and the seed. Bayes factors are over the model
+        named by `against`, or over the best. The LaTeX needs no package.
+        """
+        return tables.report(self._outcome, self._prior, format, self._base(against))
 
     def matrix(self, *, errors: bool = False) -> pd.DataFrame:
         """The log Bayes factor of each row over each column, or with `errors` its MCSE."""
@@ -251,7 +260,9 @@ class Comparison:
         prior, posterior
             The share of the draws in the region.
 
-        If a region or its complement has no draw, the figure is a 95% bound and its error is NaN.
+        Under shared improper priors a test must not depend on those variables, as ``delta > 0``
+        does not. If a region or its complement has no draw, the figure is a 95% bound and its error
+        is NaN.
 
         Examples
         --------
@@ -262,19 +273,28 @@ class Comparison:
         if not example.data_vars:
             raise ValueError(f"Model {name!r} has no parameter to restrict.")
         length = hypotheses.chain_length(draws, example)
-        prior, posterior, faults = source.prior_and_posterior(hypotheses.CHAINS, length)
+        priors, posterior, faults = source.prior_and_posterior(hypotheses.CHAINS, length)
         for message in faults:
             warnings.warn(message, ReliabilityWarning, stacklevel=2)
         faults = [*faults, *self._warn_of_fits([name])]
-        return hypotheses.table(name, tests, prior["posterior"], posterior["posterior"], faults)
+        return hypotheses.table(
+            name, tests, [prior["posterior"] for prior in priors], posterior["posterior"], faults
+        )
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw each log Bayes factor against the best on a scale of evidence. Returns the axes."""
-        return plots.plot_evidence(self._outcome, ax)
+    def plot(self, ax: Any = None, *, against: str | None = None, top: int | None = 20) -> Any:
+        """Draw the log Bayes factors of the `top` models on a scale of evidence. Returns the axes.
 
-    def plot_probabilities(self, prior: ModelPrior = None, *, ax: Any = None) -> Any:
-        """Draw each model's prior and posterior probability. Returns the axes."""
-        return plots.plot_probabilities(self._outcome, self._prior_or(prior), ax)
+        They are over the model named by `against`, or over the best. ``top=None`` draws them all.
+        """
+        if isinstance(ax, str) and against is None:  # as `summary` takes it
+            ax, against = None, ax
+        return plots.plot_evidence(self._outcome, ax, self._base(against), _top(top))
+
+    def plot_probabilities(
+        self, prior: ModelPrior = None, *, ax: Any = None, top: int | None = 20
+    ) -> Any:
+        """Draw the prior and posterior probabilities of the `top` models. Returns the axes."""
+        return plots.plot_probabilities(self._outcome, self._prior_or(prior), ax, _top(top))
 
     def plot_diagnostics(self) -> Any:
         """Draw the running estimates and the overlap of the models. Returns the two axes."""
@@ -330,6 +350,9 @@ class Comparison:
         drawn = {name: self._groups(name).copy for name in kept}
         return replace(self._outcome, posteriors=drawn, extend=None, sources={})
 
+    def _base(self, against: str | None) -> int | None:
+        return None if against is None else position(against, self.names)
+
     def _contrast(self, a: str, b: str) -> contrasts.Figure:
         return contrasts.log_bf(self._evidence, position(a, self.names), position(b, self.names))
 
@@ -363,13 +386,8 @@ class Comparison:
         return self._drawn[name]
 
 
-def read_with_origin(path: Path) -> tuple[Comparison, str]:
-    outcome, prior, origin = storage.read(path)
-    return Comparison(outcome, prior), origin
-
-
-def write_with_origin(path: Path, result: Comparison, origin: str) -> None:
-    storage.write(path, storage.Stored(result._detached(posteriors=True), result._prior, origin))
+def _top(top: int | None) -> int | None:
+    return None if top is None else whole("top", top, 1)
 
 
 def compact(result: Comparison, posteriors: bool) -> Comparison:

@@ -6,12 +6,15 @@ region's posterior chance over its prior chance (Klugkist, Kato and Hoijtink, 20
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from pymc_mixbf._errors import ModelError
+from pymc_mixbf._progress import listed
 from pymc_mixbf._records import BoolArray
 from pymc_mixbf._results import tables
 from pymc_mixbf._results.contrasts import Figure
@@ -23,6 +26,7 @@ Test = Callable[[xr.Dataset], Any]
 CHAINS = 32  # independent, so that their spread gives the error, to within an eighth
 _LEAST_LENGTH, _USUAL_LENGTH = 128, 4096  # of a chain; the latter finds a chance of 1/2 to 0.3%
 _MOST_NUMBERS = 20_000_000  # in the draws, unless more are asked for: 160 MB
+_ROUNDED = 0.005  # share of a region's draws that rounding may move across its edge
 _UNSEEN = 3.0  # if none of n draws is in a region, its chance is below 3 / n, with 95% confidence
 
 
@@ -111,15 +115,37 @@ def _inside(label: str, test: Test, draws: xr.Dataset) -> BoolArray:
     return inside
 
 
+def _check_defined(
+    name: str, label: str, test: Test, priors: Sequence[xr.Dataset], posterior: xr.Dataset
+) -> None:
+    """A region has a prior chance only if no variable with an improper prior can change it."""
+    if not (lacking := [str(key) for key in posterior if key not in priors[0]]):
+        return
+    _inside(label, test, posterior)  # which raises if the test itself is at fault
+    with suppress(ValueError):
+        first, *others = (_inside(label, test, prior) for prior in priors)
+        if all(
+            (first != other).mean() < _ROUNDED * min(first.mean(), 1 - first.mean()) + 1e-12
+            for other in others
+        ):
+            return
+    raise ModelError(
+        f"The test of {label!r} depends on a variable of model {name!r} that has an improper prior, "
+        f"or is made from one: {listed(lacking)}. So its region has no prior chance. Test a "
+        "standardised effect, or only signs and orders, or give those variables proper priors."
+    )
+
+
 def table(
     name: str,
     tests: Mapping[str, Test],
-    prior: xr.Dataset,
+    priors: Sequence[xr.Dataset],
     posterior: xr.Dataset,
     warnings: Sequence[str],
 ) -> Table:
-    sides, rows = [(draws, _effective_draws(draws)) for draws in (prior, posterior)], {}
+    sides, rows = [(draws, _effective_draws(draws)) for draws in (priors[0], posterior)], {}
     for label, test in tests.items():
+        _check_defined(name, label, test, priors, posterior)
         before, after = (Chance.of(_inside(label, test, draws), n) for draws, n in sides)
         odds = _difference(after.log_odds, before.log_odds)
         rows[label] = {

@@ -37,16 +37,27 @@ def shortened(name: str, width: int = 24) -> str:
     return f"'{text if len(text) <= width else text[: width // 2] + '…' + text[-width // 2 :]}'"
 
 
-def plot_evidence(outcome: Outcome, ax: Any = None) -> Any:
+def plot_evidence(outcome: Outcome, ax: Any, against: int | None, top: int | None) -> Any:
     evidence = outcome.evidence
     if len(evidence.names) == 1:
         raise ValueError("One model has no Bayes factor to plot. Print the result instead.")
     order = contrasts.ranking(evidence)
-    figures = [contrasts.log_bf(evidence, i, order[0]) for i in order]
-    names = [evidence.names[i] for i in order]
-    favoured = f"for {shortened(names[0])}", ""
-    label = "log Bayes factor against the best model"
-    return plot_factors(names, figures, label, favoured, outcome.warnings, ax)
+    base = order[0] if against is None else against
+    shown = [i for rank, i in enumerate(order) if top is None or rank < top or i == base]
+    figures, name = (
+        [contrasts.log_bf(evidence, i, base) for i in shown],
+        shortened(evidence.names[base]),
+    )
+    label = f"log Bayes factor over {'the best model' if against is None else name}"
+    label += _part_shown(len(shown), len(order))
+    favoured = f"for {name}", "for the model of the row"
+    return plot_factors(
+        [evidence.names[i] for i in shown], figures, label, favoured, outcome.warnings, ax
+    )
+
+
+def _part_shown(shown: int, count: int) -> str:
+    return f", for {shown} of {count} models" * (shown < count)
 
 
 def plot_factors(
@@ -78,10 +89,10 @@ def plot_factors(
     return ax
 
 
-def plot_probabilities(outcome: Outcome, prior: FloatArray, ax: Any = None) -> Any:
+def plot_probabilities(outcome: Outcome, prior: FloatArray, ax: Any, top: int | None) -> Any:
     evidence = outcome.evidence
     figures = contrasts.model_probabilities(evidence, prior)
-    order = contrasts.ranking(evidence, [figure.value for figure in figures])
+    order = contrasts.ranking(evidence, [figure.value for figure in figures])[:top]
     labels, rows = [wrapped(evidence.names[i]) for i in order], np.arange(len(order))
     if ax is None:
         ax = subplots(figsize=(6 + label_width(labels), 1.2 + 1.2 * rows_height(labels)))
@@ -89,7 +100,8 @@ def plot_probabilities(outcome: Outcome, prior: FloatArray, ax: Any = None) -> A
     errors = 2 * posterior * [figures[i].error for i in order]
     ax.barh(rows - 0.19, prior[order], 0.36, color="0.72", label="prior")
     ax.barh(rows + 0.19, posterior, 0.36, xerr=errors, color="C0", label="posterior")
-    ax.set(xlim=(0, 1), xlabel="model probability (bars: 2 Monte Carlo errors)")
+    label = f"model probability{_part_shown(len(order), len(prior))} (bars: 2 Monte Carlo errors)"
+    ax.set(xlim=(0, 1), xlabel=label)
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
     name_rows(ax, labels, grid=False)
     value_rows(ax, [probability_text(figures[i]) for i in order])

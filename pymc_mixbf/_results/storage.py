@@ -12,7 +12,7 @@ import h5py
 import xarray as xr
 
 from pymc_mixbf._compat import make_trace, trace_groups
-from pymc_mixbf._hypermodel.trace import settled_group
+from pymc_mixbf._hypermodel.trace import about_group, about_of, settled_group
 from pymc_mixbf._records import Evidence, FloatArray, Groups, Outcome
 from pymc_mixbf._results.atomic import write_whole
 from pymc_mixbf._results.netcdf import read_groups, to_bytes
@@ -60,10 +60,6 @@ def write(path: Path, stored: Stored) -> None:
         **({"origin": origin} if origin else {}),
     }
     write_file(path, FORMAT, attrs, groups)
-
-
-def read(path: Path) -> Stored:
-    return read_file(path, {FORMAT: stored_of})
 
 
 def read_file(path: Path, readers: Mapping[str, Callable[[Mapping[str, str], Groups], T]]) -> T:
@@ -135,7 +131,9 @@ def settled(outcome: Outcome, without: str = "") -> Outcome:
     """With the evidence itself in the trace, which can then do `without` a group."""
     groups = {name: group for name, group in trace_groups(outcome.trace).items() if name != without}
     models = settled_group(outcome.evidence, outcome.diagnostics, outcome.warnings, outcome.notes)
-    return replace(outcome, trace=make_trace(groups | {"models": models}))
+    return replace(
+        outcome, trace=make_trace(groups | {"models": about_group(models, about_of(groups))})
+    )
 
 
 def nested(parent: str, groups: Groups) -> Groups:

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_mixbf._compat import trace_groups
+from pymc_mixbf._hypermodel.trace import about_of
 from pymc_mixbf._messages import is_minor
 from pymc_mixbf._records import BoolArray, Evidence, FloatArray, Outcome
-from pymc_mixbf._results import contrasts
+from pymc_mixbf._results import contrasts, reporting
 from pymc_mixbf._results.contrasts import Figure
 from pymc_mixbf._results.display import Report, Table
 from pymc_mixbf._results.factor_text import FactorText
@@ -20,7 +22,7 @@ from pymc_mixbf._results.rounding import (
     log_text,
     probability_text,
 )
-from pymc_mixbf._results.verdict import verdict
+from pymc_mixbf._results.verdict import most_probable, verdict
 
 Cell = tuple[Any, str]  # what a table holds, and what it shows
 Rows = Mapping[str, Mapping[str, Cell]]
@@ -47,27 +49,56 @@ def overview(outcome: Outcome, prior: FloatArray) -> Report:
         legend += MCSE_LEGEND.format("log_bf")
     notes = [note for note in outcome.notes if not is_minor(note)]
     headline, gloss = verdict(evidence, reliable=not outcome.warnings)
+    gloss = f"{gloss} {most_probable(evidence, prior)}".strip()
     return Report(cells, headline, gloss, legend, outcome.warnings, notes)
 
 
-def summary(outcome: Outcome, prior: FloatArray) -> Table:
-    return table(_summary_rows(outcome, prior), outcome.warnings)
+def summary(outcome: Outcome, prior: FloatArray, against: int | None = None) -> Table:
+    legend = (
+        "" if against is None else f"Bayes factors are over {outcome.evidence.names[against]!r}."
+    )
+    return table(_summary_rows(outcome, prior, against), outcome.warnings, legend)
 
 
-def _summary_rows(outcome: Outcome, prior: FloatArray) -> Rows:
+def report(outcome: Outcome, prior: FloatArray, form: str, against: int | None) -> str:
+    evidence = outcome.evidence
+    cells = frame_of(_summary_rows(outcome, prior, against), shown=True)
+    conclusion = [*verdict(evidence, not outcome.warnings, against), most_probable(evidence, prior)]
+    cells["prior"] = [f"{prior[evidence.names.index(name)]:.4g}" for name in cells.index]
+    base = evidence.names[contrasts.ranking(evidence)[0] if against is None else against]
+    caption = f"Bayes factors (BF) are over {base!r}. {_omission_legend(evidence)}"
+    columns = ["log_marginal"] * evidence.absolute + [
+        "log_bf",
+        "mcse",
+        "bf",
+        "prior",
+        "probability",
+    ]
+    design = f"{len(cells)} models were compared, with {'equal' if np.ptp(prior) == 0 else 'the tabled'} prior probabilities."
+    if len(cells) == 1:
+        cells = cells.assign(mcse=cells["log_marginal_mcse"])
+        columns, caption, design = ["log_marginal", "mcse"], "The MCSE is of the logarithm.", ""
+    methods = reporting.methods(about_of(trace_groups(outcome.trace)), design)
+    shown = [("model", cells[columns], caption)]
+    return reporting.report(
+        form, " ".join(conclusion), shown, methods, outcome.warnings, outcome.notes
+    )
+
+
+def _summary_rows(outcome: Outcome, prior: FloatArray, against: int | None = None) -> Rows:
     evidence = outcome.evidence
     order = contrasts.ranking(evidence)
     probability = contrasts.model_probabilities(evidence, prior)
     plain = outcome.diagnostics.get("plain_log_marginal")
     plain_log_marginal = np.full(len(order), np.nan) if plain is None else plain.to_numpy()
-    rows = {}
+    rows, base = {}, order[0] if against is None else against
     for rank, i in enumerate(order):
-        against_best = contrasts.log_bf(evidence, i, order[0])
-        plain_log_bf = float(plain_log_marginal[i] - plain_log_marginal[order[0]])
+        against_base = contrasts.log_bf(evidence, i, base)
+        plain_log_bf = float(plain_log_marginal[i] - plain_log_marginal[base])
         rows[evidence.names[i]] = {
             "rank": (rank, str(rank)),
             **log_cells(contrasts.log_marginal(evidence, i), "log_marginal", "log_marginal_mcse"),
-            **bf_cells(against_best),
+            **bf_cells(against_base),
             **probability_cells(probability[i], "probability_mcse"),
             "plain_log_bf": (
                 plain_log_bf,

@@ -1,10 +1,14 @@
 """One fitted model's own draws, made when a result is first asked for them."""
 
+import copy
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from pymc_mixbf._backend import prior_draws
 from pymc_mixbf._backend.layout import Layout
@@ -13,7 +17,7 @@ from pymc_mixbf._declare.pointwise import log_likelihood
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._proposals.adaptation import Adaptation
 from pymc_mixbf._proposals.sources.starts import NoDensity
-from pymc_mixbf._records import Groups, Options
+from pymc_mixbf._records import Candidate, Groups, Options
 from pymc_mixbf._run.fit import Fit, Fits, Stage
 from pymc_mixbf._stats.checks import tail_warnings
 from pymc_mixbf._stats.summary import RatioSummary
@@ -57,28 +61,76 @@ class ModelDraws:
             )
         return log_likelihood(candidate.name, candidate.model, self._own)
 
-    def prior_and_posterior(self, chains: int, draws: int) -> tuple[Groups, Groups, list[str]]:
+    def prior_and_posterior(
+        self, chains: int, draws: int
+    ) -> tuple[list[Groups], Groups, list[str]]:
         candidate, (first, second) = self.fit.candidate, self._rng(Stage.HYPOTHESES).spawn(2)
-        if candidate.prior is None:
+        if candidate.prior is None and candidate.prior_draws is None:
             raise ModelError(
                 f"The prior of model {candidate.name!r} cannot be drawn from, since it is not "
                 "written in PyMC. Declare the restricted model, and compare the two."
             )
-        model = candidate.prior()
-        warnings: list[str] = []
         with one_blas_thread():
-            prior = _simulated(model, chains, draws, first) if candidate.prior_is_plain else None
-            if prior is None:
-                prior, warnings = _fitted(candidate.name, model, chains, draws, first)
             posterior = self.fit.component.posterior(chains, draws, second)
-        return self._presented(prior), self._presented(posterior), warnings
+            priors, warnings = _prior_draws(candidate, posterior, chains, draws, first)
+        priors = list(map(self._presented, priors))
+        return (
+            [_without(prior, candidate.improper) for prior in priors],
+            self._presented(posterior),
+            warnings,
+        )
 
 
-def _simulated(model: pm.Model, chains: int, draws: int, rng: np.random.Generator) -> Groups | None:
-    """None if some variable has no sampler, or its draws are beyond floating point."""
+def _prior_draws(
+    candidate: Candidate, posterior: Groups, chains: int, draws: int, rng: np.random.Generator
+) -> tuple[list[Groups], list[str]]:
+    if candidate.prior_draws is not None:
+        return candidate.prior_draws(chains, draws, rng), []
+    assert candidate.prior is not None
+    model, improper = candidate.prior(), sorted(candidate.improper)
+    if candidate.prior_is_plain:
+        # Where PyMC starts them, and two values that the data allow, which differ in any ratio too.
+        typical = {name: posterior["posterior"][name].to_numpy()[0, :2] for name in improper}
+        settings = [
+            {},
+            *({name: x[k] * (1.3, 0.6)[k] for name, x in typical.items()} for k in (0, 1)),
+        ]
+        seeds = [rng] if not improper else [copy.deepcopy(rng) for _ in settings]
+        found = [
+            _simulated(model, improper, own, chains, draws, r)
+            for own, r in zip(settings, seeds, strict=False)
+        ]
+        if all(found):
+            return found, []
+    prior, warnings = _fitted(candidate.name, model, chains, draws, rng)
+    made = [
+        name
+        for name, v in model.named_vars.items()
+        if any(x.name in improper for x in ancestors([v]))
+    ]
+    return [_without(prior, made)], warnings
+
+
+def _without(groups: Groups, names: Iterable[str]) -> Groups:
+    return groups | {"posterior": groups["posterior"].drop_vars(list(names), errors="ignore")}
+
+
+def _simulated(
+    model: pm.Model,
+    improper: Sequence[str],
+    starts: Mapping[str, Any],
+    chains: int,
+    draws: int,
+    rng: np.random.Generator,
+) -> Groups:
+    """Empty if a proper prior has no sampler, or its draws are beyond floating point."""
+    model.rvs_to_initial_values.update({model[name]: x for name, x in starts.items()})
     layout, values = Layout.of(model), prior_draws(model, chains * draws, rng)
-    if any(np.isnan(x).any() or (x == x[0]).all() for x in values.values()):
-        return None
+    drawn = [
+        values[model.rvs_to_values[rv].name] for rv in model.free_RVs if rv.name not in improper
+    ]
+    if any(np.isnan(x).any() or (x == x[0]).all() for x in drawn):
+        return {}
     x = layout.flatten([values[v.name] for v in layout.variables], chains * draws)
     return posterior_groups(model, layout, x, chains)
 

@@ -12,6 +12,7 @@ from pymc_mixbf._errors import ModelError
 from pymc_mixbf._mixtures.precision import Precision
 from pymc_mixbf._progress import activity, stage
 from pymc_mixbf._proposals.adaptation import Adaptation
+from pymc_mixbf._proposals.sources.exploration import Start
 from pymc_mixbf._proposals.sources.starts import NoDensity
 from pymc_mixbf._records import Candidate, Component, Estimate
 from pymc_mixbf._run.arguments import stream
@@ -68,13 +69,19 @@ class Fits:
 
     @classmethod
     def start(
-        cls, candidates: Sequence[Candidate], seed: np.random.SeedSequence, goal: Goal
+        cls,
+        candidates: Sequence[Candidate],
+        seed: np.random.SeedSequence,
+        goal: Goal,
+        related: Start | None = None,
     ) -> "Fits":
         precision = Precision(goal.target_mcse and goal.target_mcse / np.sqrt(2))
         unfinished = {
             i: None
             if c.fit
-            else Adaptation(c.name, c.model, stream(seed, Stage.FIT, i), c.given, precision)
+            else Adaptation(
+                c.name, c.model, stream(seed, Stage.FIT, i), c.given, precision, related
+            )
             for i, c in enumerate(candidates)
         }
         return cls(tuple(candidates), seed, unfinished=unfinished)

@@ -22,7 +22,7 @@ _KEPT_PILOT = 4  # a pilot is kept if it is so near in size: a far smaller Sobol
 
 
 @dataclass(frozen=True)
-class _Drawn:
+class Drawn:
     summary: RatioSummary
     pace: float  # seconds on the clock for a proposal
     is_pilot: bool = False
@@ -34,14 +34,14 @@ class Batches:
 
     fits: Fits
     options: Options
-    drawn: Mapping[Fit, _Drawn]
+    drawn: Mapping[Fit, Drawn]
 
     @classmethod
     def start(cls, fits: Fits, options: Options, earlier: object = None) -> "Batches":
         """From the pilots, and what an `earlier` sampler drew for fits that are unchanged."""
         kept = earlier.drawn if isinstance(earlier, Batches) else {}
         return cls(
-            fits, options, {f: kept.get(f) or _Drawn(f.pilot, f.pace, True) for f in fits.fitted}
+            fits, options, {f: kept.get(f) or Drawn(f.pilot, f.pace, True) for f in fits.fitted}
         )
 
     def next_round(self, goal: Goal) -> "Batches | None":
@@ -100,7 +100,7 @@ class Batches:
         if wanted:
             with activity(listed([fit.name for fit in wanted]), "Sampling"):
                 more = draw_more(self.fits, wanted, kept, self.options.cores)
-            drawn |= {fit: _Drawn(summary, pace) for fit, (summary, pace) in more.items()}
+            drawn |= {fit: Drawn(summary, pace) for fit, (summary, pace) in more.items()}
         return replace(self, drawn=drawn)
 
     def draws(self) -> Draws:

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from pymc_mixbf._hypermodel.evidence import Remarks, read_trace
-from pymc_mixbf._hypermodel.trace import model_group, spread_over
+from pymc_mixbf._hypermodel.trace import about_group, model_group, spread_over
 from pymc_mixbf._progress import listed, showing
 from pymc_mixbf._proposals.model import AdaptedModel
-from pymc_mixbf._records import Evidence, Groups, Options, Outcome
+from pymc_mixbf._records import Candidate, Evidence, Groups, Options, Outcome
 from pymc_mixbf._run.arguments import extension
 from pymc_mixbf._run.draws import ModelDraws
 from pymc_mixbf._run.fit import Fits
@@ -20,6 +21,7 @@ from pymc_mixbf._run.goal import Goal
 from pymc_mixbf._run.independence import Batches
 from pymc_mixbf._run.markov import Chains
 from pymc_mixbf._run.sampler import Draws, Sampler
+from pymc_mixbf._version import __version__
 from pymc_mixbf._workers import OutOfTime, deadline, one_blas_thread
 
 
@@ -62,13 +64,29 @@ class Run:
 
         sources = {fit.name: ModelDraws(self.fits, fit, self.options) for fit in self.fits.fitted}
         posteriors = {name: source.posterior for name, source in sources.items()}
-        outcome = read_trace(_with_models(self.fits, draws), remarks)
+        groups = _with_models(self.fits, draws)
+        about = about_run(self.fits.candidates, self.fits.seed, isinstance(self.sampler, Chains))
+        outcome = read_trace(groups | {"models": about_group(groups["models"], about)}, remarks)
         return replace(outcome, posteriors=posteriors, extend=self._extend, sources=sources)
 
     def _extend(self, *, progressbar: bool, **arguments: Any) -> Outcome:
         draws, goal = extension(**arguments)
         with showing(progressbar):
             return self.towards(goal, 0 if draws is None and goal.is_set else draws).outcome(goal)
+
+
+def about_run(
+    candidates: Sequence[Candidate], seed: np.random.SeedSequence, by_chains: bool = False
+) -> dict[str, Any]:
+    """What a report needs, beside the figures."""
+    return {
+        "version": __version__,
+        "pymc": pm.__version__,
+        "seed": np.asarray(seed.entropy, object).tolist(),
+        "sampler": "chains" if by_chains else "independence",
+        "is_exact": all(candidate.exact is not None for candidate in candidates),
+        "priors": {candidate.name: candidate.priors for candidate in candidates},
+    }
 
 
 def _with_models(fits: Fits, draws: Draws) -> Groups:

@@ -29,11 +29,11 @@ class Manifest:
     def origin(self, index: int) -> str:
         """What the result at a position records, so that no other can pass for it."""
         item = self.items[index : index + 1]
-        return _checksum([self.seed, self.models, self.context, self.options, index, item])
+        return checksum([self.seed, self.models, self.context, self.options, index, item])
 
     def write(self, folder: Path) -> None:
         fields = {"format": _FORMAT, **asdict(self)}
-        text = json.dumps(fields | {"checksum": _checksum(fields)}, indent=1)
+        text = json.dumps(fields | {"checksum": checksum(fields)}, indent=1)
         write_whole(folder / FILE, text.encode())
 
 
@@ -42,7 +42,7 @@ def read_manifest(folder: Path) -> Manifest | None:
     try:
         fields = json.loads(file.read_bytes())
         version = fields["format_version"] if fields["format"] == _FORMAT else 0
-        if version == 1 or (version == _VERSION and fields.pop("checksum") == _checksum(fields)):
+        if version == 1 or (version == _VERSION and fields.pop("checksum") == checksum(fields)):
             del fields["format"]
             return Manifest(**fields)
         newer = version > _VERSION
@@ -55,5 +55,5 @@ def read_manifest(folder: Path) -> Manifest | None:
     raise ValueError(f"{file} is damaged, or is not a study's manifest. Name a new folder.")
 
 
-def _checksum(value: Any) -> str:
+def checksum(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()

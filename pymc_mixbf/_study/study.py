@@ -4,16 +4,14 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from pymc_mixbf._results import Comparison
 from pymc_mixbf._results.contrasts import Figure
 from pymc_mixbf._results.display import Report
-from pymc_mixbf._results.grades import PLAIN, draw_grades
 from pymc_mixbf._results.names import position
-from pymc_mixbf._results.plots import ALERT, shortened, subplots, wrapped
 from pymc_mixbf._results.rounding import error_text, log_text
+from pymc_mixbf._study.files import Result
+from pymc_mixbf._terms.result import TermComparison
 
 _MOST_SHOWN = 20
 
@@ -24,10 +22,10 @@ class Entry:
 
     label: Hashable
     seed: int
-    end: Comparison | str  # the result, or what went wrong
+    end: Result | str  # the result, or what went wrong
 
     @property
-    def result(self) -> Comparison | None:
+    def result(self) -> Result | None:
         return None if isinstance(self.end, str) else self.end
 
     @property
@@ -57,20 +55,20 @@ class Study:
         """Why each failed comparison failed, by its label or position."""
         return {entry.label: entry.error for entry in self._entries if entry.result is None}
 
-    def summary(self, a: str | None = None, b: str | None = None) -> pd.DataFrame:
+    def summary(self, a: Any = None, b: Any = None) -> pd.DataFrame:
         """One row for each comparison.
 
         best
             The model with the most evidence.
         log_bf, mcse
             The log Bayes factor of `a` over `b`, and its error. They default to the first two
-            models, in the order given.
+            models, in the order given, or in comparisons of terms to the full and the smallest.
         P(name)
             The posterior probability of each model.
         reliable, error
             False if the comparison has warnings or failed; and why it failed.
         random_seed
-            The seed with which `compare` repeats this row.
+            The seed with which `compare` repeats a row of `compare_many`.
         """
         return self._table(self._entries, *self._pair(a, b))
 
@@ -105,9 +103,20 @@ class Study:
         }
 
     def _names(self) -> tuple[str, ...]:
-        return next((e.result.names for e in self._entries if e.result is not None), ())
+        return getattr(self._results()[0], "names", ()) if self._results() else ()
 
-    def _pair(self, a: str | None, b: str | None) -> tuple[str, str]:
+    def _results(self) -> list[Result]:
+        return [entry.result for entry in self._entries if entry.result is not None]
+
+    def _pair(self, a: Any, b: Any) -> tuple[str, str]:
+        for result in self._results()[:1]:
+            if isinstance(result, TermComparison):
+                space = result._space
+                a, b = (
+                    end if x is None else space.model(x)
+                    for x, end in zip((a, b), space.ends, strict=True)
+                )
+                return space.label(a), space.label(b)
         names = self._names()
         if not names:
             return "", ""
@@ -123,47 +132,10 @@ class Study:
         cells["log_bf"] = [log_text(figure) for figure in figures]
         cells["mcse"] = table["mcse"].map(error_text)
         cells["reliable"] = table["reliable"]
-        legend = f"log_bf is for {a!r} over {b!r}. " if self._names() else ""
+        legend = f"log_bf is for {a!r} over {b!r}. " if self._results() else ""
         if len(self) > len(table):
             legend += f"These are the first {len(table)} of {len(self)}; .summary() has them all."
         return Report(cells, legend=legend.strip(), warnings=list(self._problems().values()))
-
-
-class Sensitivity(Study):
-    """One comparison for each value of a prior's parameter. Made by `prior_sensitivity`."""
-
-    _axis = "value"
-
-    def plot(self, a: str | None = None, b: str | None = None, *, ax: Any = None) -> Any:
-        """Draw the log Bayes factor of `a` over `b` against the value. Returns the axes."""
-        if not self._names():
-            raise ValueError("Every comparison failed, so there is nothing to plot; see .errors.")
-        a, b = self._pair(a, b)
-        table = self.summary(a, b)
-        ax = subplots(figsize=(6.5, 4)) if ax is None else ax
-        if pd.api.types.is_numeric_dtype(table.index):
-            table = table.sort_index()
-            x = table.index.to_numpy(float)
-            if x[0] > 0 and x[-1] >= 20 * x[0]:
-                ax.set_xscale("log")
-        else:
-            x = np.arange(len(table))
-            ax.set_xticks(x, [wrapped(str(label), 16) for label in table.index], **PLAIN)
-        ax.errorbar(x, table["log_bf"], 2 * table["mcse"], fmt="o-", markersize=4, capsize=3)
-        doubtful = (~table["reliable"] & table["log_bf"].notna()).to_numpy()
-        if doubtful.any():
-            ax.plot(
-                x[doubtful], table["log_bf"][doubtful], "X", color=ALERT, markersize=10, zorder=3
-            )
-            ax.set_title("Crosses are unreliable", color=ALERT, fontweight="bold")
-        ax.axhline(0, linewidth=0)  # so that it is in view
-        draw_grades(ax, "y", [f"for {shortened(name, 16)}" for name in (b, a)])
-        ax.set_xlabel("value of the prior's parameter")
-        ax.set_ylabel(
-            f"log Bayes factor (bars: 2 Monte Carlo errors)\n{wrapped(f'{a} over {b}', 44)}",
-            **PLAIN,
-        )
-        return ax
 
 
 def _row(entry: Entry, a: str, b: str) -> dict[str, Any]:
@@ -173,6 +145,6 @@ def _row(entry: Entry, a: str, b: str) -> dict[str, Any]:
     table = result.summary()
     row |= {f"P({name})": p for name, p in table["probability"].items()}
     row |= {"best": table.index[0], "reliable": result.reliable}
-    if a in result.names and b in result.names:
+    if isinstance(result, TermComparison) or {a, b} <= set(result.names):
         row |= {"log_bf": result.log_bf(a, b), "mcse": result.mcse(a, b)}
     return row

@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 from pymc_mixbf._run.goal import MOST_WORK, Goal
+from pymc_mixbf._stats.checks import LEAST_ESS
 from pymc_mixbf._terms.space import Space
 from pymc_mixbf._terms.tally import Tally
 
@@ -18,7 +19,7 @@ from pymc_mixbf._terms.tally import Tally
 FEATURED = 64
 _FINE, _USUAL, _COARSE = 0.001, 0.02, 0.04  # errors of a log Bayes factor
 # Nominal seconds that the first may take, and the second unless fitting took longer.
-_FINE_SECONDS, _USUAL_SECONDS = 0.3, 10.0
+_FINE_SECONDS, _USUAL_SECONDS = 0.3, 5.0
 _MARGIN = 0.85  # of the error, that a round aims at, so that stopping seldom depends on the draws
 _MOST_GROWTH = 8  # in a round, since Sobol points often need fewer than the square law says
 _FEWEST = (
@@ -28,6 +29,7 @@ _FEWEST_SECONDS = 0.25  # nominal, that those may take for one model
 _NOTICEABLE = 1e-3  # share of a side, below which even a gross error in a model does little harm
 _LEADING = 0.03  # share of a side, below which a skewed error is lost among many others
 _MOST_SAMPLED = 1 << 19  # models, all of which a result keeps: up to 100 MB
+_SPARE_DRAWS = 1.5  # times the effective draws that an error needs to be believed
 _SPARE = 0.7  # of the time left that a round is planned to take
 
 
@@ -62,6 +64,12 @@ def variances(space: Space, tally: Tally, errors: FloatArray) -> FloatArray:
     return np.array([np.append(np.square(o.slopes * errors), o.sampled_variance) for o in odds])
 
 
+def largest_spread(space: Space, tally: Tally) -> float:
+    """Over the sides: one over the root of the sample's effective size."""
+    count, sides = len(tally.listed.models), space.distinct_sides(tally.models)
+    return max(float(np.linalg.norm(tally.shares(side)[1][count:])) for side in sides)
+
+
 def worst_error(space: Space, tally: Tally) -> float:
     """Of an inclusion Bayes factor, or of one between featured models."""
     errors = np.nan_to_num(tally.listed.error)
@@ -90,6 +98,7 @@ class Budget:
         growth = np.maximum(needed, own * (own > aim**2)) / (_MARGIN * aim) ** 2
         is_thin = np.append(matters(space, tally, _LEADING), False) & (2 * spent < _FEWEST_SECONDS)
         growth = np.maximum(growth, is_thin * _FEWEST / np.maximum(strata.sizes, 1))
+        growth[-1] = max(growth[-1], _SPARE_DRAWS * LEAST_ESS * largest_spread(space, tally) ** 2)
         # Twice the size is reached by adding as many again, and more by starting afresh.
         multiple = 2 ** np.ceil(np.log2(np.clip(growth, 1, _MOST_GROWTH)))
         blocks = np.where(multiple > 2, multiple, multiple - 1) * strata.sizes

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from pymc_mixbf._backend.density import finite_or_impossible
+from pymc_mixbf._mixtures.profiles import Profiles
 from pymc_mixbf._proposals.conditional.proposal import in_chunks
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 from pymc_mixbf._stats.points import power_of_two, uniform_points
 from pymc_mixbf._stats.ratios import normalised, resample
 from pymc_mixbf._terms.family import Marginals, Values
-from pymc_mixbf._terms.profiles import Profiles
 from pymc_mixbf._terms.space import distinct, keys
 from pymc_mixbf._workers import spread
 

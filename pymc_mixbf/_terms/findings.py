@@ -1,7 +1,8 @@
 """All that the result of a comparison of terms shows, and what it can still ask for."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class Findings:
     shape: tuple[int, int]  # chains and draws
     seed: int
     is_sampled: bool  # whether there are models that are not listed
+    about: Mapping[str, Any]  # what a report needs, beside the figures
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 

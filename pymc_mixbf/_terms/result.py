@@ -105,6 +105,16 @@ class TermComparison:
         top = None if top is None else whole("top", top, 1)
         return tables.summary(self._findings, top, None if against is None else self._of(against))
 
+    def report(self, format: str = "markdown", *, against: Terms | None = None) -> str:
+        """Text for a paper, as `Comparison.report` gives: of the terms, and of the best models."""
+        model = None if against is None else self._space.model(against)
+        base = (
+            None
+            if model is None
+            else (self._space.label(model), self._of(self._space.names(model)))
+        )
+        return tables.report(self._findings, format, base)
+
     def log_bf(self, a: Terms, b: Terms) -> float:
         """The log Bayes factor of `a` over `b`. One that is not listed is fitted on request."""
         return tables.ratio(self._of(a), self._of(b)).value

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._records import BoolArray, FloatArray, Options
 from pymc_mixbf._run.goal import Goal
+from pymc_mixbf._run.loop import about_run
 from pymc_mixbf._stats.ratios import log_sum
 from pymc_mixbf._terms import checks
 from pymc_mixbf._terms.counting import counts_by_size
@@ -34,8 +35,9 @@ class _NoData:
 
 
 def weigh(
-    family: Family, prior: SpacePrior, options: Options, goal: Goal, seed: int
+    family: Family, prior: SpacePrior, options: Options, goal: Goal, entropy: np.random.SeedSequence
 ) -> tuple[Findings, Estimator]:
+    seed = int(entropy.generate_state(1, np.uint64)[0])
     space, rng = family.space, np.random.default_rng(seed)
     listing = space.listing(_MOST_LISTED)
     size = _size(prior) if listing is None else len(listing)
@@ -57,6 +59,8 @@ def weigh(
         absolute=not family.ends[0].improper,
         shape=(options.chains, options.draws),
         seed=seed,
+        about=about_run(family.ends[:1], entropy)
+        | {"is_exact": bool(family.exact and not weighing.found)},
         is_sampled=weighing.found is not None,
         warnings=(*checks.warnings_of(weighing, tally), *doubts),
         notes=(

@@ -14,7 +14,7 @@ from pymc_mixbf._terms.prior import PriorTotals
 from pymc_mixbf._terms.space import Space
 from pymc_mixbf._terms.tally import Listed, Sampled, Tally
 
-_SETTINGS = ("prior_description", "size", "absolute", "shape", "seed", "is_sampled")
+_SETTINGS = ("prior_description", "size", "absolute", "shape", "seed", "is_sampled", "about")
 
 
 def tally_groups(tally: Tally) -> Groups:
@@ -38,7 +38,7 @@ def tally_groups(tally: Tally) -> Groups:
     }
 
 
-def write(path: Path, findings: Findings, extras: Extras) -> None:
+def write(path: Path, findings: Findings, extras: Extras, origin: str = "") -> None:
     space, prior = findings.space, findings.prior
     about = {
         "needs": (("term", "other_term"), space.needs),
@@ -59,7 +59,8 @@ def write(path: Path, findings: Findings, extras: Extras) -> None:
         "estimates": [(terms, e.value, e.error) for terms, e in extras.estimates.items()],
         "posteriors": list(extras.posteriors),
     }
-    write_file(path, TERMS_FORMAT, {name: json.dumps(x) for name, x in attrs.items()}, groups)
+    texts = {name: json.dumps(x, default=int) for name, x in attrs.items()}
+    write_file(path, TERMS_FORMAT, texts | ({"origin": origin} if origin else {}), groups)
 
 
 def findings_of(attrs: Mapping[str, str], groups: Groups) -> tuple[Findings, Extras]:

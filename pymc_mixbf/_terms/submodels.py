@@ -16,6 +16,7 @@ from pymc_mixbf._backend.layout import Layout
 from pymc_mixbf._compat import cached_property
 from pymc_mixbf._declare import declare
 from pymc_mixbf._declare.density import check_structure, likelihood
+from pymc_mixbf._declare.describing import describe_priors
 from pymc_mixbf._declare.forms import Built
 from pymc_mixbf._declare.lowering import without_named_dims
 from pymc_mixbf._declare.optional import term_of
@@ -65,7 +66,10 @@ class SubModels:
         # A variable that a prior ties to others stays, so that theirs is that of the full model.
         self._integrated = self._presences([*model.observed_RVs, *model.potentials])
         full, smallest = self._declared(self.space.ends)
-        self.ends = replace(full, notes=(*written.notes, *full.notes)), smallest
+        self.ends = (
+            replace(full, notes=(*written.notes, *full.notes), priors=describe_priors(model)),
+            smallest,
+        )
 
     def _presences(self, ends: Sequence[Variable]) -> dict[str, Presence]:
         def value_of(variable: Variable) -> Any:

@@ -8,7 +8,7 @@ from scipy.special import expit, log_expit
 
 from pymc_mixbf._messages import is_minor
 from pymc_mixbf._records import Estimate
-from pymc_mixbf._results import tables
+from pymc_mixbf._results import reporting, tables
 from pymc_mixbf._results.contrasts import Figure
 from pymc_mixbf._results.display import Report, Table
 from pymc_mixbf._results.tables import MCSE_LEGEND, Rows
@@ -16,7 +16,7 @@ from pymc_mixbf._results.verdict import SCALE
 from pymc_mixbf._terms.findings import Findings, Inclusion
 
 DECIDED = 3  # the Bayes factor from which Lee and Wagenmakers call evidence moderate
-_SHOWN_MODELS, _MOST_NAMED = 5, 10
+_SHOWN_MODELS, _REPORTED_MODELS, _MOST_NAMED = 5, 10, 10
 _MATCHED = (
     "Each term's figures are over its matched models: those that have all that it needs, and "
     "nothing that needs it."
@@ -123,4 +123,35 @@ def overview(findings: Findings) -> Report:
         findings.warnings,
         [note for note in findings.notes if not is_minor(note)],
         further=best[["log_bf", "mcse", "bf", "probability"]],
+    )
+
+
+def report(findings: Findings, form: str, against: tuple[str, Estimate] | None) -> str:
+    """`against` is the label of a model, and its estimate."""
+    rows, columns = (
+        findings.inclusion(matched=False),
+        ["log_bf", "mcse", "bf", "prior", "probability"],
+    )
+    terms = tables.frame_of(_inclusion_rows(rows), shown=True)[columns]
+    models = tables.frame_of(
+        _model_rows(findings, _REPORTED_MODELS, against and against[1]), shown=True
+    )
+    base = against[0] if against else models.index[0]
+    conclusion = [*verdict(findings, rows), f"The most probable model is {models.index[0]!r}."]
+    shown = [
+        (
+            "term",
+            terms,
+            "Inclusion Bayes factors (BF): the models with each term over those without.",
+        ),
+        ("model", models[columns], f"The most probable models. Bayes factors are over {base!r}."),
+    ]
+    design = (
+        f"Every allowed subset of {len(rows)} term{'s' * (len(rows) > 1)} was compared: "
+        f"{extent(findings)}. {_kept(findings)} Before the data, {findings.prior_description}. "
+        "Each model has the priors of the full one, for the terms that it has."
+    )
+    methods = reporting.methods(findings.about, design)
+    return reporting.report(
+        form, " ".join(conclusion), shown, methods, findings.warnings, findings.notes
     )

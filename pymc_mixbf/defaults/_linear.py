@@ -84,6 +84,8 @@ def _candidate(name: str, marginals: LinearMarginals, model: BoolArray) -> Candi
         improper=frozenset({"Intercept", "sigma"}),
         jeffreys={"Intercept": False, "sigma": True},
         notes=design.notes,
+        priors=marginals.priors(model),
+        prior_draws=partial(marginals.prior_draws, model),
     )
 
 

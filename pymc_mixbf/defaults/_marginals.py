@@ -1,7 +1,8 @@
 """The sub-models of a linear model, as densities of one log g for each term."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import xarray as xr
@@ -12,7 +13,7 @@ from pymc_mixbf._stats.ratios import log_sum
 from pymc_mixbf._terms.family import Values
 from pymc_mixbf.defaults._algebra import Algebra, unexplained
 from pymc_mixbf.defaults._design import Design
-from pymc_mixbf.defaults._priors import grid, log_constant, log_prior
+from pymc_mixbf.defaults._priors import JEFFREYS, TRIED_NOISES, grid, log_constant, log_prior
 
 COVARIATES = "covariates"  # which share one g
 _CHUNK_ELEMENTS = 1 << 17  # so that a quadrature's arrays stay in the processor's cache
@@ -125,20 +126,66 @@ class LinearMarginals:
         ]
         unit = design.y.std() * np.sqrt(len(design.y))
         sigma, head, levels = (unit * np.concatenate(own) for own in zip(*parts, strict=True))
-        values = {"Intercept": design.y.mean() + head[:, 0], "sigma": sigma}
-        for i, block in enumerate(design.blocks):
-            if i in algebra.level_terms:
-                own = levels[..., algebra.level_terms == i]
-            else:
-                own = head[:, 1:][:, algebra.head_terms == i].reshape(
-                    len(has), -1, block.columns.shape[1]
-                )
-            if block.group is None:
-                values["Intercept"] -= own[:, 0] @ block.columns.mean(axis=0)
-            shape = [len(labels) for labels in block.axes.values()]
-            values[self.names[i]] = (own @ block.effects).reshape(len(has), *shape)
+        intercept, head = design.y.mean() + head[:, 0], head[:, 1:]
+        for block, own in zip(design.blocks, self._coefficients(head, levels), strict=True):
+            intercept -= 0 if block.group else own[:, 0] @ block.columns.mean(axis=0)
+        values = {"Intercept": intercept, "sigma": sigma} | self._effects(head, levels)
         g = np.exp(x) * self.present(models)
         return values | dict(zip(self.names[len(design.blocks) :], g.T, strict=True))
+
+    def priors(self, model: BoolArray) -> tuple[str, ...]:
+        """In words."""
+        (has,), lines = self.has(model[None]), list(JEFFREYS)
+        covariance = {
+            "fixed": "effects that sum to zero",
+            "random": "effects",
+            "covariate": "slopes, with Zellner and Siow's covariance n (X'X)^-1 over all the covariates",
+        }
+        for block in compress(self.design.blocks, has):
+            scale = self.scales[block.kind]
+            lines.append(
+                f"{block.name} ~ normal {covariance[block.kind]}, with variance g sigma^2 and "
+                f"g ~ InverseGamma(1/2, r^2 / 2), r = {scale:.4g}"
+            )
+        return tuple(lines)
+
+    def prior_draws(
+        self, model: BoolArray, chains: int, draws: int, rng: np.random.Generator
+    ) -> list[Groups]:
+        """Of a model that has every term, for each of several values of the noise."""
+        count, algebra, blocks = chains * draws, self.algebra, self.design.blocks
+        g = self._scale_of**2 / rng.chisquare(1, (count, len(self._firsts)))
+        whitening = np.linalg.inv(np.linalg.cholesky(algebra.precision))
+        head = rng.standard_normal((count, len(whitening))) @ whitening
+        levels = rng.standard_normal((count, len(algebra.kind_of), len(algebra.level_terms)))
+        effects = self._effects(head, levels)
+        for i, name in enumerate(effects):
+            effects[name] = (effects[name].T * np.sqrt(g[:, self._g_of[i]])).T
+        variances, models = (
+            dict(zip(self.names[len(blocks) :], g.T, strict=True)),
+            np.tile(model, (count, 1)),
+        )
+        return [
+            self.draws(models, {name: sigma * x for name, x in effects.items()} | variances, chains)
+            for sigma in TRIED_NOISES
+        ]
+
+    def _coefficients(self, head: FloatArray, levels: FloatArray) -> Iterator[FloatArray]:
+        """Of each term, by (draw, level of any group, column). `head` is without the intercept."""
+        for i, block in enumerate(self.design.blocks):
+            if i in self.algebra.level_terms:
+                yield levels[..., self.algebra.level_terms == i]
+            else:
+                yield head[:, self.algebra.head_terms == i].reshape(
+                    len(head), -1, block.columns.shape[1]
+                )
+
+    def _effects(self, head: FloatArray, levels: FloatArray) -> Values:
+        terms = zip(self.names, self.design.blocks, self._coefficients(head, levels), strict=False)
+        return {
+            name: (own @ block.effects).reshape(len(own), *map(len, block.axes.values()))
+            for name, block, own in terms
+        }
 
     @cached_property
     def names(self) -> list[str]:

@@ -13,6 +13,8 @@ from scipy.special import gammaln
 
 from pymc_mixbf._records import EXACT_ERROR, Estimate, FloatArray, Groups
 
+JEFFREYS = "sigma ~ Jeffreys's improper prior, 1 / sigma", "Intercept ~ Flat()"
+TRIED_NOISES = 1.0, 2.0**-40, 2.0**40  # under which a hypothesis must have the same prior chance
 _COARSEST_STEP = 0.3  # in log g. With the rule in `grid`, a sum is then right to about 1e-11.
 _DEPTH = 30.0  # log density below the top, at which a grid ends
 

@@ -12,7 +12,15 @@ from scipy import special
 from pymc_mixbf._errors import ModelError
 from pymc_mixbf._records import Candidate, FloatArray, Groups, Observations
 from pymc_mixbf._stats.ratios import log_sum, normalised, resample
-from pymc_mixbf.defaults._priors import Quadrature, checked_scale, grid, log_constant, log_prior
+from pymc_mixbf.defaults._priors import (
+    JEFFREYS,
+    TRIED_NOISES,
+    Quadrature,
+    checked_scale,
+    grid,
+    log_constant,
+    log_prior,
+)
 
 _SIGNS = {"two-sided": 0, "greater": 1, "less": -1}
 _UNDERFLOW = 1e-280
@@ -114,7 +122,29 @@ class TTest:
             observations=((Observations("y", np.concatenate(sample.groups), discrete=False),),),
             improper=frozenset(jeffreys),
             jeffreys=jeffreys,
+            priors=self._in_words(sample),
+            exact=component.log_marginal,
+            prior_draws=self._prior,
         )
+
+    def _in_words(self, sample: Sample) -> tuple[str, ...]:
+        shared = JEFFREYS[: len(sample.groups)]
+        if self.scale is None:
+            return shared
+        side = {0: "", 1: ", cut to values above 0", -1: ", cut to values below 0"}
+        cauchy = f"Cauchy(0, {self.scale:.6g}){side[_SIGNS[self.alternative]]}"
+        return *shared, f"the effect size delta ~ {cauchy}"
+
+    def _prior(self, chains: int, draws: int, rng: np.random.Generator) -> list[Groups]:
+        delta, sign = (
+            (self.scale or 0) * rng.standard_cauchy((chains, draws)),
+            _SIGNS[self.alternative],
+        )
+        delta = xr.DataArray(sign * np.abs(delta) if sign else delta, dims=("chain", "draw"))
+        return [
+            {"posterior": xr.Dataset({"delta": delta, "mu": sigma * delta})}
+            for sigma in TRIED_NOISES
+        ]
 
     def log_marginal(self, sample: Sample) -> float:
         null = log_constant(sample.freedom + 1, sample.residual(1))

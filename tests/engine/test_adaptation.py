@@ -153,17 +153,10 @@ def normal_mean(sd):
     return lambda _: pm.Normal("y", pm.Normal("mean", 0, sd), 1, observed=Y)
 
 
-def test_weighted_points_come_again_and_serve_another_prior():
+def test_weighted_points_serve_another_prior():
     component = adapted(normal_mean(1.0))
-    points, again = (
-        component.weighted_points(512, np.random.default_rng(1).spawn(32)) for _ in range(2)
-    )
-    np.testing.assert_array_equal(points.log_ratio, again.log_ratio)
-    np.testing.assert_allclose(points.log_prior, stats.norm.logpdf(points.x[:, 0]), rtol=1e-7)
-    np.testing.assert_allclose(
-        points.log_likelihood, stats.norm.logpdf(Y, points.x).sum(axis=1), rtol=1e-7
-    )
-    other = points.log_ratio - points.log_prior + stats.norm.logpdf(points.x[:, 0], 0, 2)
+    x, log_ratio = component.weighted_points(512, np.random.default_rng(1).spawn(32))
+    other = log_ratio - stats.norm.logpdf(x[:, 0]) + stats.norm.logpdf(x[:, 0], 0, 2)
     exact = stats.multivariate_normal(cov=np.eye(4) + 4).logpdf(Y)
     assert_integral(other, exact, mcse_below=0.002)
 
@@ -172,9 +165,9 @@ def test_weighted_points_have_the_discrete_variables_that_were_summed_out():
     def switched(_):
         pm.Normal("y", pm.Bernoulli("on", 0.5) * pm.Normal("mean"), 1, observed=Y)
 
-    points = adapted(switched).weighted_points(512, np.random.default_rng(1).spawn(32))
+    x, log_ratio = adapted(switched).weighted_points(512, np.random.default_rng(1).spawn(32))
     each = [stats.multivariate_normal(cov=np.eye(4) + on).logpdf(Y) for on in (0, 1)]
-    other = points.log_ratio + np.log(np.where(points.x[:, 0], 0.1, 0.9) / 0.5)
+    other = log_ratio + np.log(np.where(x[:, 0], 0.1, 0.9) / 0.5)
     assert_integral(other, logsumexp(each, b=[0.9, 0.1]), mcse_below=0.02)
 
 

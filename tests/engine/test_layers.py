@@ -9,9 +9,9 @@ import pymc_mixbf
 ROOT = Path(pymc_mixbf.__file__).parent
 LAYERS = [
     *("_records", "_errors", "_extras", "_jit", "_workers", "_progress", "_messages", "_compat"),
-    *("datasets", "_locks", "_stats", "_backend", "_declare", "_mixtures", "_targets"),
+    *("_version", "datasets", "_locks", "_stats", "_backend", "_declare", "_mixtures", "_targets"),
     *("_proposals", "_hypermodel", "steps", "_run", "_results", "_terms", "defaults", "epidemics"),
-    *("_load", "_compare", "_compare_terms", "_study"),
+    *("_related", "_load", "_compare", "_compare_terms", "_study"),
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

@@ -14,7 +14,8 @@ from scipy.special import expit
 from study.normal_means import QUICK, assert_right, datasets, exact_log_bf, models
 
 import pymc_mixbf as mbf
-from pymc_mixbf._study.study import Entry, Sensitivity, Study
+from pymc_mixbf._study.curves import Sensitivity
+from pymc_mixbf._study.study import Entry, Study
 
 
 @pytest.fixture(autouse=True)

@@ -41,7 +41,8 @@ class PriorMass:
     constraints: Constraints | None = None
     factors: Sequence[Factor] = ()
     interiors: dict[str, Interior] = field(default_factory=dict)  # of variables in an order
-    plain: bool = False  # whether every variable is known to follow its distribution as written
+    # The variables that are not known to follow their distributions as written, factors aside.
+    irregular: set[str] = field(default_factory=set)
 
     @property
     def total(self) -> Estimate:
@@ -90,7 +91,7 @@ def _mass_with(probe: Probe, shared: Sequence[str], factors: Sequence[Factor]) -
     model, result = probe.model, PriorMass()
     findings = {rv: _find(probe, rv) for rv in model.basic_RVs if not is_missing_data(rv)}
     result.factors = factors
-    result.plain = not factors and all(findings.get(rv) is None for rv in model.free_RVs)
+    result.irregular = {rv.name for rv in model.free_RVs if findings.get(rv) is not None}
     for group in find_groups(probe, factors):
         of_likelihood = all(factor.of_likelihood for factor in group.factors)
         settle = _settle_likelihood_limits if of_likelihood else _settle_group

@@ -1,4 +1,4 @@
-"""Proposals for the outer coordinates of many models at once, such as their log variances.
+"""Quick proposals in a few coordinates, such as log variances, for many models at once.
 
 Newton's method on the values finds each model's centre and axes. The density is then measured along
 each axis, which follows the long tail that the log of a scale has on one side.
@@ -61,15 +61,18 @@ class Profiles:
     def fit(
         cls, logp: LogDensity, present: BoolArray, start: FloatArray, scale: FloatArray
     ) -> "Profiles":
-        """`present` says which coordinates each model has. `scale` is a rough one at `start`."""
+        """`present` says which coordinates each model has. `start` and a rough `scale` may be by model."""
         n, d = present.shape
-        fits = cls(np.tile(start, (n, 1)), np.zeros((n, d, d)), np.zeros((n, d, 2, len(_NODES))))
+        start, scale = (np.broadcast_to(x, (n, d)) for x in (start, scale))
+        fits = cls(start.copy(), np.zeros((n, d, d)), np.zeros((n, d, 2, len(_NODES))))
         counts = present.sum(axis=1)
         for k in np.unique(counts[counts > 0]):
             rows = np.flatnonzero(counts == k)
             own = present[rows].nonzero()[1].reshape(-1, k)
             part = partial(_in_own_coordinates, logp, start, rows, own)
-            centre, axes = _modes(part, start[own], np.eye(k) * scale[own][:, None])
+            centre, axes = _modes(
+                part, start[rows[:, None], own], np.eye(k) * scale[rows[:, None], own][:, None]
+            )
             fits.centre[rows[:, None], own] = centre
             fits.axes[rows[:, None], own] = axes @ np.eye(d)[own]
             fits.heights[rows[:, None], own] = _heights(part, centre, axes)
@@ -111,7 +114,7 @@ def _in_own_coordinates(
     some: IntArray,
     x: FloatArray,
 ) -> FloatArray:
-    points = np.tile(start, (*x.shape[:2], 1))
+    points = np.repeat(start[rows[some], None], x.shape[1], axis=1)
     np.put_along_axis(points, own[some, None], x, axis=2)
     return logp(rows[some], points)
 

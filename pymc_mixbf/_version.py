@@ -1,0 +1,3 @@
+"""The one place where the version is set. The build reads it from here."""
+
+__version__ = "0.2.0"
