@@ -182,8 +182,8 @@ class DrawSource(Protocol):
     ) -> tuple[list[Groups], Groups, list[str]]:
         """Fresh, independent chains from each, and any warnings about those of the prior.
 
-        The prior's lack any variable that has an improper one. They then come in several sets, which
-        differ only in the values that were given to those variables.
+        The prior's lack any variable that has an improper one. They then come in several sets,
+        which differ only in the values that were given to those variables.
         """
 
 

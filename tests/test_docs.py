@@ -25,7 +25,7 @@ CODE = re.compile(r"```.*?```|`[^`]*`", re.DOTALL)
 LINK = re.compile(r"\]\((?!\w+:|#)([^)#\s]+)")
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (mbf, mbf.steps, mbf.datasets, epidemics)
+    for module in (mbf, mbf.steps, mbf.datasets, mbf.defaults, epidemics)
     for name in module.__all__
 }
 
@@ -49,13 +49,18 @@ def agrees(shown, printed):
     return True
 
 
+def largest_error(result):
+    if isinstance(result, mbf.Comparison):
+        return result.matrix(errors=True).to_numpy().max()
+    return max(result.inclusion()["mcse"].max(), result.summary()["mcse"].max()) if result else 0.0
+
+
 def run(page, block, namespace):
     """What the block prints."""
     lines, found = PAGES[page].splitlines(), []
 
     def record(value):
-        result = namespace.get("result")
-        error = result.matrix(errors=True).to_numpy().max() if result else 0.0
+        error = largest_error(namespace.get("result"))
         found.append(Printed(lines[sys._getframe(1).f_lineno - 1], str(value), error))
 
     namespace["print"] = record

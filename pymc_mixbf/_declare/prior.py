@@ -15,7 +15,7 @@ from pymc_mixbf._errors import ModelError
 
 
 def prior_alone(name: str, model: PrivateModel, mass: PriorMass) -> pm.Model:
-    """Of the likelihood only the limits on its parameters are left. An improper prior is made normal."""
+    """Of the likelihood only its parameters' limits are left. An improper prior is made normal."""
     for rv in filter(is_missing_data, model.free_RVs):
         raise ModelError(
             f"The missing data '{rv.name}' in model '{name}' have no prior to draw from. Declare "

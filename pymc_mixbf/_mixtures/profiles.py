@@ -61,7 +61,7 @@ class Profiles:
     def fit(
         cls, logp: LogDensity, present: BoolArray, start: FloatArray, scale: FloatArray
     ) -> "Profiles":
-        """`present` says which coordinates each model has. `start` and a rough `scale` may be by model."""
+        """`present` says which coordinates each model has. `start` and `scale` may be by model."""
         n, d = present.shape
         start, scale = (np.broadcast_to(x, (n, d)) for x in (start, scale))
         fits = cls(start.copy(), np.zeros((n, d, d)), np.zeros((n, d, 2, len(_NODES))))

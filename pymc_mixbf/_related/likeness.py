@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
@@ -36,7 +37,8 @@ class Outline:
     arrays: list[Any]
 
     @classmethod
-    def of(cls, model: pm.Model, key_of: Key) -> "Outline":
+    def of(cls, model: pm.Model, source: Any, key_of: Key) -> "Outline":
+        """`source` has the model as the user gave it, and its data."""
         roots, position, leaves, steps = _roots(model), dict[Variable, int](), [], []
 
         def place(x: Variable) -> int:
@@ -53,7 +55,7 @@ class Outline:
             if op_name(node.outputs[0]) == "Cast" and node.outputs[0].dtype == "float64":
                 casts[node.outputs[0]] = inputs[0]
                 continue
-            steps.append((_operation(node.op, key_of), *map(place, inputs)))
+            steps.append((_operation(node.op, source, key_of), *map(place, inputs)))
             position.update({y: len(position) + i for i, y in enumerate(node.outputs)})
         ends = [(root.name, place(casts.get(root, root))) for root in roots]
         free = [
@@ -98,7 +100,10 @@ def _leaf_key(x: Variable, key_of: Key) -> Hashable:
     return repr(value) if value is None or np.isscalar(value) else key_of(value)
 
 
-def _operation(op: Any, key_of: Key) -> Hashable:
+def _operation(op: Any, source: Any, key_of: Key) -> object:
+    if isinstance(op, CustomDistRV | CustomSymbolicDistRV):
+        # Its density is not in it, and its class is new each time that a function is run.
+        return key_of(source) if callable(source[0]) else type(op)
     inner = getattr(op, "core_op", op)
     try:
         if type(inner).__module__.startswith(("pytensor.", "pymc.")):
@@ -106,7 +111,7 @@ def _operation(op: Any, key_of: Key) -> Hashable:
             return key
     except TypeError:
         pass
-    return key_of(op)
+    return type(op), type(inner), key_of(op)
 
 
 def _transform(model: pm.Model, value: Variable, key_of: Key) -> Hashable:
@@ -134,7 +139,7 @@ class Template:
         return not self._columns
 
     def coordinates(self) -> FloatArray:
-        """By (model, slot): one number for each slot, such as a prior's scale or the data's size."""
+        """By (model, slot): one number for each, such as a prior's scale or the data's size."""
         return np.array(
             [
                 [x.size if len({y.shape for y in own}) > 1 else x.sum() for x in own]

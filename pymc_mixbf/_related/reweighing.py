@@ -72,7 +72,7 @@ class Reweigher:
         ]
 
     def summary(self, density: LogDensity) -> RatioSummary | None:
-        """None if the model forbids any point, since it may then also allow some that no anchor does."""
+        """None if the model forbids any point, since it may then allow some that no anchor does."""
         weights = self._log_weights(density)
         if any(
             (np.isinf(w) & np.isfinite(a.log_ratio)).any()

@@ -48,7 +48,7 @@ class _Item:
     seed: int
     models: dict[str, Built | Candidate]
     outlines: dict[str, Outline]
-    sources: dict[str, Hashable]  # keys of the models as they were given, with their data
+    shapes: dict[str, Hashable]  # models that have the same one can share work
     declared: dict[str, Candidate] | str | None = None  # or why the models were refused
 
 
@@ -64,6 +64,7 @@ class Sweep:
         self._items: dict[int, _Item] = {}
         self._solved: dict[tuple[int, str], Solved | str] = {}
         self._twins: dict[tuple[int, str], list[int]] = {}  # the items with the very same model
+        self._accepted: set[Hashable] = set()  # shapes that have passed the checks side by side
         self._latest: dict[str, Solved] = {}
         self.failures: dict[int, str] = {}
 
@@ -78,9 +79,10 @@ class Sweep:
                     with no_compiler(), pm.Model(model=None):
                         model = without_named_dims(name, model)
                         model = replace(model, model=private_copy(model.model, model.unrecorded))
-                    item.outlines[name] = Outline.of(model.model, self._key_of)
-                elif self._the_same:
-                    item.sources[name] = self._key_of(source)
+                    item.outlines[name] = Outline.of(model.model, (source, data), self._key_of)
+                    item.shapes[name] = item.outlines[name].shape
+                else:
+                    item.shapes[name] = self._key_of(source) if self._the_same else object()
                 item.models[name] = model
             self._items[index] = item
         except Exception as error:
@@ -88,16 +90,11 @@ class Sweep:
 
     def share(self) -> None:
         """Do all the work that comparisons have in common."""
-        groups: dict[Hashable, list[int]] = {}
+        groups: dict[tuple[str, Hashable], list[int]] = {}
         for i, item in self._items.items():
-            for name in item.models:
-                shape = (
-                    item.outlines[name].shape
-                    if name in item.outlines
-                    else item.sources.get(name, i)
-                )
+            for name, shape in item.shapes.items():
                 groups.setdefault((name, shape), []).append(i)
-        for (name, _), members in groups.items():  # type: ignore[misc]
+        for (name, _), members in groups.items():
             if len(members) > 1:
                 self._share(name, members)
 
@@ -110,7 +107,7 @@ class Sweep:
             kin = Kin(outlines, _Members(self, name, members), self._settings.error, rng)
         if kin is None or kin.is_constant:
             self._twins |= {(i, name): members for i in members}
-            next((i for i in members if self.solve(i, name, None) is not None), None)
+            any(self.solve(i, name, None) is not None for i in members)  # the first that is valid
             return
         if self._the_same:
             kin.reweigh()
@@ -129,6 +126,7 @@ class Sweep:
                     check_data=settings.check_data,
                 )
                 item.declared = dict(zip(item.models, found, strict=True))
+                self._accepted.add(tuple(item.shapes.values()))
             except Exception as error:
                 item.declared = self.failures[index] = described(error)
         return None if isinstance(item.declared, str) else item.declared
@@ -166,18 +164,26 @@ class Sweep:
 
     def parts(self, index: int) -> list[tuple[Candidate, Solved | str]] | str:
         """Each model with its estimate, or why the comparison failed."""
-        if index not in self.failures and not _has_the_same_data(self._items[index]):
+        if index in self.failures:
+            return self.failures[index]
+        item, solved = self._items[index], {}
+        if tuple(item.shapes.values()) not in self._accepted or not _has_the_same_data(item):
             self.declared(index)
-        parts = []
-        for name in () if index in self.failures else self._items[index].models:
-            if (solved := self.solve(index, name, self._latest.get(name))) is None:
-                break
-            if isinstance(solved, Solved) and solved.adapted and solved.is_sound:
-                self._latest[name] = solved
-            is_own = isinstance(solved, str) or self._items[index].declared is not None
-            candidate = (self.declared(index) or {}).get(name) if is_own else solved.fit.candidate  # type: ignore[union-attr]
-            parts.append((candidate, solved))
-        return self.failures.get(index) or parts  # type: ignore[return-value]
+        for name in item.models:
+            own = self.solve(index, name, self._latest.get(name))
+            if own is None or index in self.failures:
+                return self.failures[index]
+            if isinstance(own, Solved) and own.adapted and own.is_sound:
+                self._latest[name] = own
+            solved[name] = own
+        if item.declared is None and all(isinstance(own, Solved) for own in solved.values()):
+            return [(own.fit.candidate, own) for own in solved.values() if isinstance(own, Solved)]
+        candidates = self.declared(index)
+        return (
+            list(zip(candidates.values(), solved.values(), strict=True))
+            if candidates
+            else self.failures[index]
+        )
 
     def outcome(self, index: int) -> Outcome | str:
         if isinstance(parts := self.parts(index), str):

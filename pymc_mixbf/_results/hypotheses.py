@@ -130,9 +130,9 @@ def _check_defined(
         ):
             return
     raise ModelError(
-        f"The test of {label!r} depends on a variable of model {name!r} that has an improper prior, "
-        f"or is made from one: {listed(lacking)}. So its region has no prior chance. Test a "
-        "standardised effect, or only signs and orders, or give those variables proper priors."
+        f"The test of {label!r} depends on a variable of model {name!r} that has an improper "
+        f"prior, or is made from one: {listed(lacking)}. So its region has no prior chance. Test "
+        "a standardised effect, or only signs and orders, or give those variables proper priors."
     )
 
 

@@ -60,7 +60,8 @@ def methods(about: Mapping[str, Any], design: str) -> str:
     method = "O'Neill and Kypraios's mixture method (arXiv:1411.7888)"
     errors = "MCSE is the Monte Carlo standard error of a log Bayes factor, and logs are natural."
     if not about:
-        return f"Bayes factors were computed with pymc_mixbf, by {method}. {design} {errors} {_UNSAVED}"
+        opening = f"Bayes factors were computed with pymc_mixbf, by {method}."
+        return f"{opening} {design} {errors} {_UNSAVED}"
     how = (
         "numerical integration"
         if about["is_exact"]

@@ -74,7 +74,8 @@ def report(outcome: Outcome, prior: FloatArray, form: str, against: int | None) 
         "prior",
         "probability",
     ]
-    design = f"{len(cells)} models were compared, with {'equal' if np.ptp(prior) == 0 else 'the tabled'} prior probabilities."
+    odds = "equal" if np.ptp(prior) == 0 else "the tabled"
+    design = f"{len(cells)} models were compared, with {odds} prior probabilities."
     if len(cells) == 1:
         cells = cells.assign(mcse=cells["log_marginal_mcse"])
         columns, caption, design = ["log_marginal", "mcse"], "The MCSE is of the logarithm.", ""

@@ -19,6 +19,8 @@ _BARS = "bars: 2 Monte Carlo errors"
 
 
 class Curve(Study):
+    """A study along an axis, which can be drawn. Made by `prior_sensitivity` and `sequential`."""
+
     _axis_label = ""
     _may_be_logarithmic = True
 

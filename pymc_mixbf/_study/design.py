@@ -57,7 +57,7 @@ class Design:
         self._threshold, self._stop_early = threshold, stop_early
 
     @staticmethod
-    def check_names(names: Sequence[str]) -> None:
+    def _check_names(names: Sequence[str]) -> None:
         columns = [
             *_COUNTS,
             "mean_size",
@@ -185,8 +185,8 @@ class Design:
             )
         if flagged:
             messages["flagged"] = (
-                f"{flagged} of {len(looks)} comparisons are unreliable, and count as they came. Run "
-                "compare on a simulated data set to see why."
+                f"{flagged} of {len(looks)} comparisons are unreliable, and count as they came. "
+                "Run compare on a simulated data set to see why."
             )
         return messages
 
@@ -201,8 +201,9 @@ class Design:
         cells |= {"mean_size": table["mean_size"].map("{:.1f}".format)} if self._stop_early else {}
         when = "at some look up to that size" if self._stop_early else "at that size"
         legend = (
-            f"The share of {1 + max(k for _, k in self._simulations):,} simulations in which a model "
-            f"beat every other by a Bayes factor of {self._threshold:g}, {when}, ± its binomial error."
+            f"The share of {1 + max(k for _, k in self._simulations):,} simulations in which a "
+            f"model beat every other by a Bayes factor of {self._threshold:g}, {when}, ± its "
+            "binomial error."
         )
         return Report(
             pd.DataFrame(cells, table.index),

@@ -27,7 +27,7 @@ from pymc_mixbf._study.rows import checked_sizes, first_rows
 from pymc_mixbf._study.simulations import SimulationFiles
 from pymc_mixbf._workers import one_blas_thread
 
-# Errors of a log Bayes factor: at first, and at the least, where it is too near the threshold to tell.
+# Errors of a log Bayes factor: at first, and at the least, if it is very near the threshold.
 _ROUGH, _FINEST = 0.15, 0.01
 _CLEAR = 4.0  # errors from the threshold, beyond which more precision would change no decision
 # Simulations in a task, which share one full fit; and tasks that even a small design is cut into.
@@ -56,7 +56,7 @@ def design(
     models
         As for `compare_many`.
     simulate
-        ``simulate(n, rng)`` makes one data set of size n, with the NumPy generator that it is given.
+        ``simulate(n, rng)`` makes one data set of size n, with the generator that it is given.
     sizes, simulations
         The values of n, and how many data sets to make of each.
     threshold
@@ -91,7 +91,7 @@ def design(
     if posteriors:
         raise ValueError("A design keeps no posteriors. Use compare_many on data sets of your own.")
     check_options(options)
-    Design.check_names(list(named))
+    Design._check_names(list(named))
     count = whole("simulations", simulations, 1)
     series = [tuple(looks)] if flag("stop_early", stop_early) else [(size,) for size in looks]
     with ExitStack() as stack:

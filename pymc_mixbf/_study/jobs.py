@@ -16,6 +16,7 @@ import numpy as np
 
 from pymc_mixbf._compare import Seed, compare
 from pymc_mixbf._compare_terms import compare_terms
+from pymc_mixbf._declare.forms import name_models
 from pymc_mixbf._errors import ModelError, ReliabilityWarning, described
 from pymc_mixbf._progress import activity, showing
 from pymc_mixbf._records import Options
@@ -52,16 +53,16 @@ class Job:
     def _alone(self, models: Any, data: Any, seed: int) -> Result:
         # The study warns once for all. Unlike `catch_warnings`, this filter is safe in threads.
         warnings.filterwarnings("ignore", category=ReliabilityWarning, module=__name__)
-        options = self.options | {"random_seed": seed, "progressbar": False}
+        options: dict[str, Any] = self.options | {"random_seed": seed, "progressbar": False}
         if isinstance(models, Iterable):
-            return compact(compare(models, data, **options), self.posteriors)
+            return compact(compare(name_models(models), data, **options), self.posteriors)
         result = compare_terms(models, data, **options)
         return TermComparison(result._findings, result._detached(self.posteriors))
 
     def together(self, tasks: Tasks, leaves_rest: bool) -> Finished:
-        """With their common work done once. With `leaves_rest`, those that need more are left out."""
+        """With their common work done once. `leaves_rest` leaves out those that need more."""
         settings = settings_of(self.options)
-        sweep = settings and Sweep(settings, key_of, the_same=self.varies == "models")
+        sweep = Sweep(settings, key_of, the_same=self.varies == "models") if settings else None
         swept = []
         for i, (item, seed) in tasks.items():
             try:
@@ -124,7 +125,7 @@ def check_options(options: Mapping[str, Any]) -> None:
 
 
 def settings_of(options: Mapping[str, Any]) -> Settings | None:
-    """None if the options ask for a sampler of the hypermodel, which cannot share a model's work."""
+    """None if they ask for a sampler of the hypermodel, which cannot share a model's work."""
     given = {name: p.default for name, p in inspect.signature(compare).parameters.items()} | dict(
         options
     )

@@ -110,7 +110,7 @@ def prior_sensitivity(
 
     Returns
     -------
-    Sensitivity
+    Curve
         A study by value, whose `plot` draws the curve, or for pairs a map.
     """
     if not callable(models):
@@ -148,7 +148,7 @@ def sequential(
 
     Returns
     -------
-    Sequence
+    Curve
         A study by n, whose `plot` draws the evidence against it.
     """
     named = (

@@ -47,9 +47,9 @@ def row_count(data: Any) -> int:
     """That of its longest array."""
     if not (count := max(_lengths(data), default=0)):
         raise TypeError(
-            "The data must have rows: an array, a data frame, or a mapping or tuple of them, and not "
-            f"empty. They are a {type(data).__name__}. For other data, cut them yourself and use "
-            "compare_many."
+            "The data must have rows: an array, a data frame, or a mapping or tuple of them, and "
+            f"not empty. They are a {type(data).__name__}. For other data, cut them yourself and "
+            "use compare_many."
         )
     return count
 

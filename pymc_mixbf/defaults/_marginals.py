@@ -139,7 +139,7 @@ class LinearMarginals:
         covariance = {
             "fixed": "effects that sum to zero",
             "random": "effects",
-            "covariate": "slopes, with Zellner and Siow's covariance n (X'X)^-1 over all the covariates",
+            "covariate": "slopes that share one g, scaled by n (X'X)^-1 over all the covariates",
         }
         for block in compress(self.design.blocks, has):
             scale = self.scales[block.kind]

@@ -140,10 +140,9 @@ class TTest:
             (self.scale or 0) * rng.standard_cauchy((chains, draws)),
             _SIGNS[self.alternative],
         )
-        delta = xr.DataArray(sign * np.abs(delta) if sign else delta, dims=("chain", "draw"))
+        size = xr.DataArray(sign * np.abs(delta) if sign else delta, dims=("chain", "draw"))
         return [
-            {"posterior": xr.Dataset({"delta": delta, "mu": sigma * delta})}
-            for sigma in TRIED_NOISES
+            {"posterior": xr.Dataset({"delta": size, "mu": sigma * size})} for sigma in TRIED_NOISES
         ]
 
     def log_marginal(self, sample: Sample) -> float:

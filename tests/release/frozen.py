@@ -49,7 +49,7 @@ def kinds_of_data():
 def interface():
     """Each public name, with the name, kind and default of each of its arguments."""
     found = {}
-    for module in (mbf, mbf.steps, mbf.datasets, pymc_mixbf.epidemics):
+    for module in (mbf, mbf.steps, mbf.datasets, mbf.defaults, pymc_mixbf.epidemics):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             found[path] = _arguments(value)

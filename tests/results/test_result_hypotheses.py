@@ -111,7 +111,7 @@ def test_an_improper_prior_is_refused():
         pm.Normal("y", pm.Flat("mean"), observed=Y)
 
     result = mbf.compare({"a": flat, "b": flat}, shared=["mean"], **QUIET)
-    with pytest.raises(mbf.ModelError, match="'mean' in model 'a' has an improper prior"):
+    with pytest.raises(mbf.ModelError, match=r"model 'a' that has an improper prior.*'mean'"):
         result.hypotheses("a", {"positive": lambda d: d["mean"] > 0})
 
 

@@ -190,14 +190,14 @@ def test_a_folder_with_no_results_can_be_used_again(run, tmp_path):
 
 def meanwhile(monkeypatch, action):
     """Do `action` once a study has begun, before it has any result."""
-    dispatch = jobs._dispatch
+    dispatch = jobs.dispatch
 
     def later(*arguments):
-        monkeypatch.setattr(jobs, "_dispatch", dispatch)
+        monkeypatch.setattr(jobs, "dispatch", dispatch)
         action()
         return dispatch(*arguments)
 
-    monkeypatch.setattr(jobs, "_dispatch", later)
+    monkeypatch.setattr(jobs, "dispatch", later)
 
 
 def test_only_the_same_study_may_join_one_that_is_running(run, monkeypatch):

@@ -187,7 +187,7 @@ class Exploration:
     @property
     def has_local_modes(self) -> bool:
         """As `has_several_modes`, but those with no mass count too."""
-        return self._search_so_far is not None and self._search_so_far.has_several
+        return bool(self.modes and self._search_so_far and self._search_so_far.has_several)
 
     @property
     def is_ridge(self) -> bool:
