@@ -86,7 +86,7 @@ def in_words(names: Sequence[str]) -> str:
 def verdict(findings: Findings, rows: Sequence[Inclusion]) -> tuple[str, str]:
     """Which terms the data support, and then what they say of the rest."""
     level = math.log(DECIDED)
-    ranked = sorted(rows, key=lambda row: -abs(np.nan_to_num(row.log_bf.value)))
+    ranked = sorted(rows, key=lambda row: -abs(np.nan_to_num(row.log_bf.value).round()))
     favoured = [row.term for row in ranked if row.log_bf.value >= level]
     opposed = [row.term for row in ranked if row.log_bf.value <= -level]
     others = [row.term for row in rows if row.term not in {*favoured, *opposed}]

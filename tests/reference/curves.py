@@ -2,9 +2,10 @@
 
 import numpy as np
 import pymc as pm
-from reference.spaces import gaussian, half_normal_grid
 from scipy import stats
 from scipy.special import logsumexp
+
+from tests.reference.spaces import gaussian, half_normal_grid
 
 Y = np.random.default_rng(0).normal(1.2, 1, 20)
 
