@@ -30,6 +30,7 @@ def set_range(ax: Any, low: float, high: float) -> str:
     ax.set_xscale("symlog", linthresh=_LAST, linscale=2.5 * decades)
     steps = [1, 3] if decades < 1 else [1]
     far = [m * 10.0**k for k in range(1, int(decades) + 2) for m in steps][:: 1 + int(decades) // 3]
+    far += [6, 8] * bool(decades < 0.5)
     ticks = sorted(x for x in {s * t for t in [*range(5), *far] for s in (-1, 1)} if low < x < high)
     ax.set_xticks(ticks, [f"{x:g}".replace("-", "\N{MINUS SIGN}") for x in ticks])
     ax.set_xticks([], minor=True)

@@ -9,12 +9,12 @@ from pymc_mixbf._messages import condensed, is_minor
 from pymc_mixbf._results.markup import markup_of
 
 HEADINGS = {
-    "log_marginal": "log marginal likelihood",
+    "log_marginal": "log ML",
     "log_bf": "log BF",
     "mcse": "MCSE",
     "bf": "BF",
-    "prior": "prior probability",
-    "probability": "posterior probability",
+    "prior": "prior",
+    "probability": "posterior",
 }
 _SAMPLERS = {
     "independence": "importance sampling from proposals adapted to each model",
@@ -77,20 +77,32 @@ def _priors(priors: Mapping[str, Sequence[str]]) -> str:
     """Each once if no two models give a variable different ones, and otherwise model by model."""
     every = list(dict.fromkeys(line for lines in priors.values() for line in lines))
     if len(priors) == 1:
-        return f"The priors were: {'; '.join(every)}." if every else "There were no parameters."
+        return f"The priors were: {_joined(every)}." if every else "There were no parameters."
     common = [line for line in every if all(line in lines for lines in priors.values())]
-    sentences = [f"In every model, the priors were: {'; '.join(common)}."] if common else []
+    sentences = [f"In every model, the priors were: {_joined(common)}."] if common else []
     rest = [line for line in every if line not in common]
     names = [line.partition(" ~ ")[0] for line in rest]
     if len(priors) > _MOST_LISTED and len(set(names)) == len(names):
         return " ".join(
-            [*sentences, f"In the models that have these variables: {'; '.join(rest)}."]
+            [*sentences, f"In the models that have these variables: {_joined(rest)}."]
             if rest
             else sentences
         )
     for name, lines in priors.items():
         if own := [line for line in lines if line not in common]:
-            sentences.append(f"In {name!r}: {'; '.join(own)}.")
+            sentences.append(f"In {name!r}: {_joined(own)}.")
         elif not lines:
             sentences.append(f"{name!r} has no parameters.")
     return " ".join(sentences)
+
+
+def _joined(lines: Sequence[str]) -> str:
+    """Variables that have the same prior are named together."""
+    having: dict[str, list[str]] = {}
+    for line in lines:
+        name, sign, prior = line.partition(" ~ ")
+        having.setdefault(sign + prior, []).append(name)
+    return "; ".join(
+        f"{', '.join(names)}{' each' * bool(prior and names[1:])}{prior}"
+        for prior, names in having.items()
+    )

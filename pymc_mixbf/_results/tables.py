@@ -66,7 +66,8 @@ def report(outcome: Outcome, prior: FloatArray, form: str, against: int | None) 
     conclusion = [*verdict(evidence, not outcome.warnings, against), most_probable(evidence, prior)]
     cells["prior"] = [f"{prior[evidence.names.index(name)]:.4g}" for name in cells.index]
     base = evidence.names[contrasts.ranking(evidence)[0] if against is None else against]
-    caption = f"Bayes factors (BF) are over {base!r}. {_omission_legend(evidence)}"
+    caption = f"Bayes factors (BF) are over {base!r}. Prior and posterior are probabilities. "
+    caption += "ML is the marginal likelihood. " * evidence.absolute + _omission_legend(evidence)
     columns = ["log_marginal"] * evidence.absolute + [
         "log_bf",
         "mcse",
@@ -78,7 +79,7 @@ def report(outcome: Outcome, prior: FloatArray, form: str, against: int | None) 
     design = f"{len(cells)} models were compared, with {odds} prior probabilities."
     if len(cells) == 1:
         cells = cells.assign(mcse=cells["log_marginal_mcse"])
-        columns, caption, design = ["log_marginal", "mcse"], "The MCSE is of the logarithm.", ""
+        columns, caption, design = ["log_marginal", "mcse"], "ML is the marginal likelihood.", ""
     methods = reporting.methods(about_of(trace_groups(outcome.trace)), design)
     shown = [("model", cells[columns], caption)]
     return reporting.report(

@@ -142,7 +142,8 @@ def report(findings: Findings, form: str, against: tuple[str, Estimate] | None) 
         (
             "term",
             terms,
-            "Inclusion Bayes factors (BF): the models with each term over those without.",
+            "Inclusion Bayes factors (BF): the models with each term over those without. "
+            "Prior and posterior are probabilities.",
         ),
         ("model", models[columns], f"The most probable models. Bayes factors are over {base!r}."),
     ]

@@ -136,7 +136,9 @@ def test_a_report_of_terms_lists_the_default_priors(tmp_path):
     text = result.report(against=[])
     assert "| term | log BF |" in text
     assert "| (none) | 0 | 0 | 1 | 0.2 |" in text
-    assert re.search(r"shape:color ~ normal effects that sum to zero.*?r = 0.7;", text)
+    assert re.search(
+        r"shape, color, shape:color each ~ normal effects that sum to zero.*?r = 0.7;", text
+    )
     result.save(tmp_path / "terms.nc", posteriors=False)
     assert mbf.load(tmp_path / "terms.nc").report(against=[]) == text
 
