@@ -12,6 +12,7 @@ from itertools import combinations
 import numpy as np
 
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
+from pymc_mixbf._stats.ratios import log_sum
 
 # For some of the models, and points by (model, point, coordinate).
 LogDensity = Callable[[IntArray, FloatArray], FloatArray]
@@ -26,9 +27,10 @@ _CURVATURES = 0.25, 400.0  # so an axis may double in one step, or shrink to a t
 _LONGEST_STEP = 2.0, 4.0  # in the coordinate, usually a log, or in standard deviations if more
 _SETBACK = 0.7  # a step that lowers the log density by more is halved
 _DEEP = 200.0  # log density below the centre, which stands for none
-# With several axes a wide density lies under the measured one, in case they miss an arm: its log
-# height, and the slope of its log. It takes about 2% of the points of each.
-_FLOOR, _FLOOR_SLOPE = -3.6, 0.7
+# With several axes some points are drawn wider, to reach the corners of a funnel: their shares, and
+# by how much, over the root of the number of axes. Without them, a mean and a scale from 12 values
+# were too low by their own error on average.
+_SHARES, _WIDENINGS = np.array([0.75, 0.1875, 0.0625]), np.array([0.0, 1.0, 3.0])
 _LEAST_SLOPE, _TAIL = (
     0.1,
     0.9,
@@ -79,31 +81,60 @@ class Profiles:
         return fits
 
     def at(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Points and their log density, for uniform `u` by (model, point, axis)."""
-        present = self.axes.any(axis=2)
-        slopes = np.diff(self.heights) / np.diff(_NODES)
+        """Points and their log density, for uniform `u` by (model, point, 1 + axis)."""
+        present, pieces = self.axes.any(axis=2), _Pieces.of(self.heights)
+        counts = present.sum(axis=1)[:, None, None]
+        widths = 1 + _WIDENINGS * (counts > 1) / np.sqrt(np.maximum(counts, 1))
+        chosen = np.cumsum(_SHARES)[:-1].searchsorted(u[..., :1])
+        z = pieces.quantiles(u[..., 1:]) * np.take_along_axis(widths, chosen, axis=2)
+        parts = [
+            ((pieces.log_density(z / width) - np.log(width)) * present[:, None]).sum(axis=2)
+            for width in np.split(widths, len(_SHARES), axis=2)
+        ]
+        log_density = log_sum(np.array(parts) + np.log(_SHARES)[:, None, None], axis=0)
+        log_det = np.linalg.slogdet(self.axes + np.eye(z.shape[2]) * ~present[:, None])[1]
+        return self.centre[:, None] + z @ self.axes, log_density - log_det[:, None]
+
+
+@dataclass(frozen=True)
+class _Pieces:
+    """Densities that are exponential outwards from each node, by (model, axis, side, node)."""
+
+    heights: FloatArray  # normalised
+    slopes: FloatArray
+    rises: FloatArray  # of the density over each piece, relative to its start
+
+    @classmethod
+    def of(cls, heights: FloatArray) -> "_Pieces":
+        slopes = np.diff(heights) / np.diff(_NODES)
         last = np.minimum(_TAIL * slopes[..., -1:], -_LEAST_SLOPE)
         slopes = np.concatenate([np.where(np.abs(slopes) < 1e-9, 1e-9, slopes), last], axis=3)
-        rise = np.expm1(slopes * np.append(np.diff(_NODES), np.inf))
+        rises = np.expm1(slopes * np.append(np.diff(_NODES), np.inf))
+        total = (np.exp(heights) * rises / slopes).sum(axis=(2, 3), keepdims=True)
+        return cls(heights - np.log(total), slopes, rises)
 
-        def in_line(x: FloatArray) -> FloatArray:
-            """The pieces from left to right."""
-            x = np.broadcast_to(x, self.heights.shape)
-            return np.concatenate([x[:, :, 0, ::-1], x[:, :, 1]], axis=2)
+    def _flat(self, is_right: BoolArray, node: IntArray) -> IntArray:
+        """Positions in the arrays, of pieces by (model, point, axis)."""
+        n, k = self.heights.shape[:2]
+        return (2 * np.arange(n * k).reshape(n, 1, k) + is_right) * len(_NODES) + node
 
-        mass = in_line(np.exp(self.heights) * rise / slopes)
-        total = mass.sum(axis=2, keepdims=True)
-        ends = np.cumsum(mass / total, axis=2)
-        piece = sum((u > ends[:, None, :, i] for i in range(mass.shape[2] - 1)), np.zeros(1, int))
-        where = np.arange(len(u))[:, None, None], np.arange(u.shape[2]), piece
-        is_right, beyond = piece >= len(_NODES), (ends[where] - u) / (mass / total)[where]
-        outwards = np.clip(np.where(is_right, 1 - beyond, beyond), 0, 1 - 2.0**-53)
-        change = np.log1p(outwards * in_line(rise)[where])
-        z = np.where(is_right, 1, -1) * (in_line(_NODES)[where] + change / in_line(slopes)[where])
-        log_density = (in_line(self.heights) - np.log(total))[where] + change
-        log_det = np.linalg.slogdet(self.axes + np.eye(u.shape[2]) * ~present[:, None])[1]
-        log_density = (log_density * present[:, None]).sum(axis=2) - log_det[:, None]
-        return self.centre[:, None] + z @ self.axes, log_density
+    def quantiles(self, u: FloatArray) -> FloatArray:
+        mass = np.exp(self.heights) * self.rises / self.slopes
+        left = mass[:, None, :, 0].sum(axis=3)
+        is_right, outwards = u > left, np.abs(u - left)
+        inner = np.cumsum(mass, axis=3) - mass  # between the centre and each node
+        first, node = self._flat(is_right, np.zeros(1, int)), np.zeros(u.shape, int)
+        for i in range(1, len(_NODES)):
+            node += outwards > inner.take(first + i)
+        at = first + node
+        share = np.minimum((outwards - inner.take(at)) / mass.take(at), 1 - 2.0**-53)
+        distance = _NODES[node] + np.log1p(share * self.rises.take(at)) / self.slopes.take(at)
+        return np.where(is_right, distance, -distance)
+
+    def log_density(self, z: FloatArray) -> FloatArray:
+        node = _NODES.searchsorted(np.abs(z), "right") - 1
+        at = self._flat(z > 0, node)
+        return self.heights.take(at) + self.slopes.take(at) * (np.abs(z) - _NODES[node])
 
 
 def _in_own_coordinates(
@@ -183,7 +214,4 @@ def _heights(logp: LogDensity, centre: FloatArray, axes: FloatArray) -> FloatArr
     heights = np.maximum(heights - heights.max(axis=(2, 3), keepdims=True), -_DEEP)
     # The root of the fall in log density is linear for a normal density, and nearly so for others.
     weights = [np.interp(_NODES, _MEASURED, one) for one in np.eye(len(_MEASURED))]
-    heights = -np.square(np.sqrt(-heights) @ weights)
-    return (
-        np.logaddexp(heights, _FLOOR - np.log(k) / 2 - _FLOOR_SLOPE * _NODES) if k > 1 else heights
-    )
+    return -np.square(np.sqrt(-heights) @ weights)

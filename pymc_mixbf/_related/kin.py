@@ -19,7 +19,7 @@ from pymc_mixbf._stats.summary import RatioSummary
 from pymc_mixbf._targets.posterior import posterior_groups
 
 _LEAST_ESS = 400  # four times the usual least, since such an estimate has no second one to check it
-_LEAST_EFFICIENCY = 0.25  # of a quick fit: with less, its tails may be too light
+_LEAST_EFFICIENCY = 0.6  # of a quick fit: with less, its tails may be too light
 _FIRST_SIZE = 32  # ratios in each replicate
 _MOST_FAILURES = 3  # among the extremes, after which the models are taken to be too hard to share
 _CHECKED_POINTS = 16

@@ -49,12 +49,12 @@ class Refitted:
 
     @property
     def cost(self) -> float:
-        return self.density.cost + 1.5e-7 * self.profile.centre.size
+        return self.density.cost + 2e-7 * self.profile.centre.size
 
     def weighted(
         self, replicates: int, size: int, rng: np.random.Generator
     ) -> tuple[FloatArray, FloatArray]:
-        u = uniform_points(replicates, size, self.profile.centre.size, rng)
+        u = uniform_points(replicates, size, 1 + self.profile.centre.size, rng)
         (x,), (log_density,) = self.profile.at(u.reshape(1, replicates * size, -1))
         return x, finite_or_impossible(self.density(x) - log_density).reshape(replicates, size)
 

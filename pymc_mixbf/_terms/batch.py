@@ -39,7 +39,7 @@ class Batch:
     @property
     def cost(self) -> float:
         """Nominal seconds for each further one."""
-        marginals, own = self.marginals, 1e-7 + 1.5e-7 * self._dimension
+        marginals, own = self.marginals, 1e-7 + 2e-7 * self._dimension
         if not self._dimension:
             return marginals.cost(1) - marginals.cost(0) + own
         return (marginals.cost(self.group) + own) / self.group
@@ -96,7 +96,8 @@ class Batch:
         size: int,
         rng: np.random.Generator,
     ) -> tuple[FloatArray, FloatArray]:
-        n, k, inputs = len(models), self._dimension, self.marginals.inputs
+        n, inputs = len(models), self.marginals.inputs
+        k = 0 if profiles is None else 1 + self._dimension
         points, even = size // self.group, min(inputs, _SOBOL_INPUTS)
         u = uniform_points(n * replicates, points, k + even, rng)
         u = u.reshape(n, replicates * points, k + even)
