@@ -13,6 +13,7 @@ import pymc_mixbf.epidemics
 
 DATA = [np.array([0.5, 1.5]), np.array([-0.2, 0.1]), np.array([2.0, 1.0])]
 OPTIONS = {"draws": 8, "chains": 1, "random_seed": 1, "progressbar": False}
+DESIGN = {"sizes": [5, 20], "simulations": 4, "random_seed": 1, "progressbar": False}
 
 
 def effect(y):
@@ -21,6 +22,14 @@ def effect(y):
 
 def null(y):
     pm.Normal("y", 0, 1, observed=y)
+
+
+def sample(n, rng):
+    return rng.normal(0.5, 1, n)
+
+
+def optional_effect(y):
+    pm.Normal("y", mbf.optional("effect", pm.Normal("mean")), 1, observed=y)
 
 
 def grouped(order):

@@ -97,6 +97,25 @@ def test_a_result_whose_data_version_1_did_not_record_is_computed_again(tmp_path
         assert again().results[0].log_bf("first_group", "no_group") == pytest.approx(2.5)
 
 
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+def test_a_released_comparison_of_terms_opens(stack):
+    loaded = mbf.load(HERE / f"terms_version1_{stack}.nc")  # of optional_effect, on DATA[0]
+    row = loaded.inclusion().loc["effect"]
+    assert row["mcse"] < 0.005
+    assert row["log_bf"] == pytest.approx(2 / 3 - np.log(3) / 2, abs=4 * row["mcse"])
+    assert loaded.averaged().posterior["mean"].size == 8
+    assert "mean ~ Normal(mu=0, sigma=1)" in loaded.report()
+
+
+def test_a_released_design_resumes(tmp_path):
+    folder = released_study("design", tmp_path)
+    files = {file: file.read_bytes() for file in folder.iterdir()}
+    again = partial(mbf.design, [frozen.effect, frozen.null], frozen.sample, **frozen.DESIGN)
+    with warnings.catch_warnings(action="error"):
+        assert again(folder=folder).summary()["failed"].sum() == 0
+    assert {file: file.read_bytes() for file in folder.iterdir()} == files
+
+
 def test_the_digests_of_version_2_are_unchanged():
     released = json.loads((HERE / "digests_version2.json").read_text())
     assert {name: digest(data) for name, data in frozen.kinds_of_data().items()} == released
