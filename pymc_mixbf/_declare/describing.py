@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_mixbf._backend import evaluate
 from pymc_mixbf._declare.graphs import distribution_name, is_random, op_name, value_ancestors
 from pymc_mixbf._declare.markers import is_missing_data, role
+from pymc_mixbf._declare.optional import term_of
 from pymc_mixbf._declare.transforms import links
 
 _INFIX = {"Add": "+", "Sub": "-", "Mul": "*", "TrueDiv": "/", "Pow": "**"}
@@ -28,6 +29,12 @@ _UNSEEN = (
 )
 # PyMC stores these as scales, but takes them as rates.
 _RATES = {("Gamma", "scale"): "beta", ("Exponential", "mu"): "lam"}
+# Of distributions whose log density is kept under another name.
+_PARAMETERS = {
+    "MultivariateNormal": ["mu", "cov"],
+    "ZeroSumNormal": ["sigma", "shape"],
+    "_lkjcholeskycov": ["n", "eta", "sd_dist"],
+}
 _MOST_NUMBERS, _DEEPEST = 6, 4  # that are written out: of an array, and levels of an expression
 
 
@@ -91,6 +98,8 @@ def _parameters(rv: Variable) -> list[Variable]:
 
 def _parameter_names(kind: str) -> list[str]:
     """As the distribution's log density has them, which is in the graph's order."""
+    if kind in _PARAMETERS:
+        return _PARAMETERS[kind]
     with suppress(AttributeError, TypeError, ValueError):
         return list(inspect.signature(getattr(pm, kind).logp).parameters)[1:]
     return []
@@ -105,7 +114,10 @@ def _text(x: Variable, named: Collection[Variable], depth: int) -> str:
         return _numbers(x.data)
     if is_random(x):
         return _distribution(x, named, depth + 1)
-    if not any(map(is_random, ancestors([x]))):
+    if op_name(x) == "Switch" and (term := term_of(x.owner.inputs[0])):
+        value, otherwise = (_text(own, named, depth) for own in x.owner.inputs[1:])
+        return f"({value} with {term.name}, else {otherwise})"
+    if not any(is_random(v) or term_of(v) for v in ancestors([x])):
         return _numbers(evaluate([x])[0])
     name = op_name(x)
     if depth >= _DEEPEST or not hasattr(x.owner.op, "scalar_op") or hasattr(x.owner.op, "axis"):
@@ -113,7 +125,7 @@ def _text(x: Variable, named: Collection[Variable], depth: int) -> str:
     parts = [_text(own, named, depth + 1) for own in x.owner.inputs]
     if name in _INFIX:
         return f"({f' {_INFIX[name]} '.join(parts)})"
-    return f"-{parts[0]}" if name == "Neg" else f"{name.lower()}({', '.join(map(_bare, parts))})"
+    return f"(-{parts[0]})" if name == "Neg" else f"{name.lower()}({', '.join(map(_bare, parts))})"
 
 
 def _function_of(x: Variable, named: Collection[Variable]) -> str:

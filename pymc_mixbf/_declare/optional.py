@@ -50,7 +50,7 @@ def optional(name: str, value: Any, *, otherwise: Any = 0, needs: str | Iterable
     lower = [needs] if isinstance(needs, str) or not isinstance(needs, Iterable) else list(needs)
     if not all(isinstance(other, str) for other in lower):
         raise TypeError(f"The `needs` of {name!r} must list the names of terms, not {needs!r}.")
-    if pm.Model.get_context(error_if_none=False) is None:
+    if pm.Model.get_context(error_if_none=False) is None and not isinstance(value, Variable):
         return value
     try:
         return marked(Term(name, tuple(lower)), value, otherwise)

@@ -18,9 +18,9 @@ from pymc_mixbf._stats.ratios import log_sum
 LogDensity = Callable[[IntArray, FloatArray], FloatArray]
 
 # Standard deviations from the centre: where the density is measured, and where it is interpolated.
-# Between the second, the log density is linear.
-_MEASURED = np.array([0.0, 1.0, 2.0, 3.5, 6.0])
-_NODES = np.interp(np.arange(13) / 3, np.arange(5), _MEASURED)
+# Between the second, the log density is linear. The far ones find where a likelihood levels off.
+_MEASURED = np.array([0.0, 1.0, 2.0, 3.5, 6.0, 12.0, 24.0])
+_NODES = np.interp(np.arange(19) / 3, np.arange(7), _MEASURED)
 _MOST_STEPS = 30
 _SETTLED_STEP, _SETTLED_CURVATURE = 0.6, 0.8  # in standard deviations, and as a log
 _CURVATURES = 0.25, 400.0  # so an axis may double in one step, or shrink to a twentieth
@@ -31,10 +31,8 @@ _DEEP = 200.0  # log density below the centre, which stands for none
 # by how much, over the root of the number of axes. Without them, a mean and a scale from 12 values
 # were too low by their own error on average.
 _SHARES, _WIDENINGS = np.array([0.75, 0.1875, 0.0625]), np.array([0.0, 1.0, 3.0])
-_LEAST_SLOPE, _TAIL = (
-    0.1,
-    0.9,
-)  # of the last piece, which has no end; and over that of the one before
+# The slope of the last piece, which has no end: its least, and its share of the one before.
+_LEAST_SLOPE, _TAIL = 0.05, 0.9
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,10 @@ _CHECK_SECONDS, _CHECK_MOVES = 0.03, 4  # nominal; the moves take a chain well a
 _POOL_SECONDS, _MOVE_SECONDS = 5.0, 3.0  # nominal, for posterior draws
 _BLACK_BOX_SECONDS = 15.0  # if a move of every draw takes longer, proposals are the better buy
 _MOST_TRANSPORT_COMPONENTS = 16  # each costs a gradient at every step of a chain
+# A tail is measured from this far out to twice as far: in the coordinate, usually a log, or in
+# standard deviations if more. In a log, a half-normal's slope is 1, and a Gamma's is its shape.
+_FAR, _FAR_DEVIATIONS, _SHOULDER_SLOPE = 15.0, 4.0, 0.75
+_SPREAD_DRAWS = 256  # for a centre and a scale
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,25 @@ class AdaptedModel:
         with np.errstate(all="ignore"):
             x, log_ratio = self.proposal.draw(size, rngs)
             return self.target.complete(x, rngs[0]), log_ratio
+
+    def place(self, rng: np.random.Generator) -> tuple[FloatArray, FloatArray]:
+        """The whole posterior's centre, and a scale for each coordinate."""
+        draws = self.target.complete(self.trial.resampled(_SPREAD_DRAWS, rng), rng)
+        low, centre, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
+        return centre, np.where(high > low, (high - low) / 2, 1.0)
+
+    def may_hide_mass(self, rng: np.random.Generator) -> bool:
+        """Whether a related model may have mass that a fit around one mode would miss.
+
+        That is in a local mode, or on a long shoulder where the likelihood has levelled off.
+        """
+        if self.has_local_modes or not self.whole.dimension:
+            return self.has_local_modes
+        centre, scale = self.place(rng)
+        steps = np.diag(np.maximum(_FAR, _FAR_DEVIATIONS * scale))
+        with np.errstate(all="ignore"):
+            near, far = (self.whole.logp(centre + k * np.vstack([steps, -steps])) for k in (1, 2))
+            return bool((near - far < _SHOULDER_SLOPE * _FAR).any())
 
     def cross_check(self, estimate: Estimate, rng: np.random.Generator) -> Estimate:
         if not self.dimension:

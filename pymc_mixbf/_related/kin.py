@@ -11,7 +11,7 @@ from pymc_mixbf._backend.layout import Layout
 from pymc_mixbf._proposals.model import AdaptedModel
 from pymc_mixbf._records import Candidate, FloatArray, Groups
 from pymc_mixbf._related.likeness import Evaluated, Outline, Template
-from pymc_mixbf._related.refitting import MOST_DIMENSIONS, Place, Refitted, place_of
+from pymc_mixbf._related.refitting import MOST_DIMENSIONS, Place, Refitted
 from pymc_mixbf._related.reweighing import Reweigher
 from pymc_mixbf._related.solved import Solved, refined
 from pymc_mixbf._run.fit import REPLICATES
@@ -173,9 +173,9 @@ class Kin:
         whole = models[0].whole
         if whole.dimension > MOST_DIMENSIONS or whole.has_plateau:
             return
-        if any(model.has_local_modes for model in models):
+        if any(model.may_hide_mass(self._rng) for model in models):
             return
-        places, last = [place_of(model, self._rng) for model in models], list[Place]()
+        places, last = [model.place(self._rng) for model in models], list[Place]()
         for i in list(self._left):
             found = self._refitted(self._template.density(i, self._layout, True), [*last, *places])
             if found is not None:

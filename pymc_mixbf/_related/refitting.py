@@ -7,7 +7,6 @@ import numpy as np
 
 from pymc_mixbf._backend.density import finite_or_impossible
 from pymc_mixbf._mixtures.profiles import Profiles
-from pymc_mixbf._proposals.model import AdaptedModel
 from pymc_mixbf._records import FloatArray, IntArray
 from pymc_mixbf._related.likeness import Evaluated
 from pymc_mixbf._stats.points import uniform_points
@@ -15,15 +14,8 @@ from pymc_mixbf._stats.ratios import normalised, resample
 
 MOST_DIMENSIONS = 20  # a step takes half the square of this many values
 _APART = 3.0  # standard deviations, from which two starts have ended in different modes
-_DRAWS = 256  # of a fitted model, for its centre and scale
 _OVERSAMPLING = 8  # proposals for each posterior draw
 Place = tuple[FloatArray, FloatArray]  # a centre, and a scale for each coordinate
-
-
-def place_of(adapted: AdaptedModel, rng: np.random.Generator) -> Place:
-    draws = adapted.target.complete(adapted.trial.resampled(_DRAWS, rng), rng)
-    low, centre, high = np.quantile(draws, [0.16, 0.5, 0.84], axis=0)
-    return centre, np.where(high > low, (high - low) / 2, 1.0)
 
 
 @dataclass(frozen=True)

@@ -119,7 +119,13 @@ def _check_defined(
     name: str, label: str, test: Test, priors: Sequence[xr.Dataset], posterior: xr.Dataset
 ) -> None:
     """A region has a prior chance only if no variable with an improper prior can change it."""
-    if not (lacking := [str(key) for key in posterior if key not in priors[0]]):
+    lacking = [
+        str(key)
+        for key in posterior
+        if key not in priors[0]
+        or not all(priors[0][key].equals(other[key]) for other in priors[1:])
+    ]
+    if not lacking:
         return
     _inside(label, test, posterior)  # which raises if the test itself is at fault
     with suppress(ValueError):

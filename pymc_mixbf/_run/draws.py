@@ -26,6 +26,8 @@ from pymc_mixbf._workers import one_blas_thread
 
 _MOST_POSTERIOR_DRAWS = 10_000  # in each chain; `draws` beyond that are for the Bayes factor
 
+_FAR = 1e5  # a variable with an improper prior is moved so far, to see if a test depends on it
+
 
 @dataclass(frozen=True)
 class ModelDraws:
@@ -73,12 +75,7 @@ class ModelDraws:
         with one_blas_thread():
             posterior = self.fit.component.posterior(chains, draws, second)
             priors, warnings = _prior_draws(candidate, posterior, chains, draws, first)
-        priors = list(map(self._presented, priors))
-        return (
-            [_without(prior, candidate.improper) for prior in priors],
-            self._presented(posterior),
-            warnings,
-        )
+        return list(map(self._presented, priors)), self._presented(posterior), warnings
 
 
 def _prior_draws(
@@ -89,19 +86,19 @@ def _prior_draws(
     assert candidate.prior is not None
     model, improper = candidate.prior(), sorted(candidate.improper)
     if candidate.prior_is_plain:
-        # Where PyMC starts them, and two values that the data allow, which differ in any ratio too.
-        typical = {name: posterior["posterior"][name].to_numpy()[0, :2] for name in improper}
-        settings = [
-            {},
-            *({name: x[k] * (1.3, 0.6)[k] for name, x in typical.items()} for k in (0, 1)),
-        ]
-        seeds = [rng] if not improper else [copy.deepcopy(rng) for _ in settings]
-        found = [
-            _simulated(model, improper, own, chains, draws, r)
-            for own, r in zip(settings, seeds, strict=False)
-        ]
-        if all(found):
-            return found, []
+        typical = {name: posterior["posterior"][name].to_numpy()[0, 0] for name in improper}
+
+        def simulated(starts: Mapping[str, Any]) -> Groups:
+            return _simulated(model, improper, starts, chains, draws, copy.deepcopy(rng))
+
+        if first := simulated(typical):
+            others = [
+                next(filter(_is_held, (simulated(typical | {name: x}) for x in side)), None)
+                for name in improper
+                for side in _far_values(typical[name], model.rvs_to_transforms[model[name]] is None)
+            ]
+            if all(others):
+                return [first, *filter(None, others)], []
     prior, warnings = _fitted(candidate.name, model, chains, draws, rng)
     made = [
         name
@@ -109,6 +106,19 @@ def _prior_draws(
         if any(x.name in improper for x in ancestors([v]))
     ]
     return [_without(prior, made)], warnings
+
+
+def _far_values(x: Any, is_unbounded: bool) -> list[list[Any]]:
+    """On each side, the farthest first. The nearer suits a variable that is a logarithm."""
+    if not is_unbounded:
+        return [[x * _FAR], [x / _FAR]]
+    return [[x + sign * _FAR * (1 + np.abs(x)), x + sign * np.log(_FAR)] for sign in (1, -1)]
+
+
+def _is_held(groups: Groups) -> bool:
+    """Whether floating point holds the draws: none has overflowed, or shrunk to 0."""
+    arrays = [x.to_numpy() for x in groups.get("posterior", {}).values()]
+    return bool(arrays) and all(np.isfinite(x).all() and x.any() for x in arrays)
 
 
 def _without(groups: Groups, names: Iterable[str]) -> Groups:

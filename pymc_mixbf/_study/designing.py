@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pymc_mixbf._compare import Seed, compare
-from pymc_mixbf._errors import ReliabilityWarning, described
+from pymc_mixbf._errors import ModelError, ReliabilityWarning, described
 from pymc_mixbf._progress import activity, showing
 from pymc_mixbf._records import Estimate
 from pymc_mixbf._related.solved import Solved
@@ -77,6 +77,11 @@ def design(
     Design
         With a `summary` and a `plot`.
     """
+    if not isinstance(models, Iterable):
+        raise ModelError(
+            "A design needs the models to choose between, as a list or a mapping. For a term, give "
+            "one model with it and one without."
+        )
     named, looks = models_of_data(models, options), checked_sizes("sizes", sizes)
     if not callable(simulate):
         raise TypeError(

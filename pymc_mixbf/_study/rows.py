@@ -1,6 +1,8 @@
 """The first rows of a data set, whatever holds them."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -20,15 +22,15 @@ def checked_sizes(name: str, sizes: Any) -> list[int]:
 
 
 def _parts(data: Any) -> list[Any] | None:
-    """Of a mapping, a tuple, or a list of arrays. Any other list is one of rows."""
+    """Of a mapping, a tuple, or a list of groups. Any other list is one of rows."""
     if isinstance(data, Mapping):
         return list(data.values())
-    is_of_arrays = isinstance(data, list) and any(getattr(x, "shape", ()) for x in data[:1])
-    return (
-        list(data)
-        if is_of_arrays or (isinstance(data, tuple) and not all(map(np.isscalar, data)))
-        else None
-    )
+    if isinstance(data, tuple):
+        return None if all(map(np.isscalar, data)) else list(data)
+    if not isinstance(data, list) or not data or not all(map(_has_rows, data)):
+        return None
+    is_table = len(data) > 2 and len(set(map(len, data))) == 1 and not hasattr(data[0], "shape")
+    return None if is_table else data
 
 
 def _has_rows(data: Any) -> bool:
@@ -47,16 +49,22 @@ def row_count(data: Any) -> int:
     """That of its longest array."""
     if not (count := max(_lengths(data), default=0)):
         raise TypeError(
-            "The data must have rows: an array, a data frame, or a mapping or tuple of them, and "
-            f"not empty. They are a {type(data).__name__}. For other data, cut them yourself and "
-            "use compare_many."
+            f"The data, a {type(data).__name__}, have no rows to cut. Give an array or a data "
+            "frame with a row for each observation, or a mapping or tuple that holds some. For "
+            "other data, cut them yourself and use compare_many."
         )
     return count
 
 
 def first_rows(data: Any, kept: Callable[[int], int]) -> Any:
     """Each array is cut to `kept` of its length. Single values are passed on."""
-    row_count(data)
+    count = row_count(data)
+    if any(isinstance(x, Integral) and x == count for x in _parts(data) or ()):
+        warnings.warn(
+            f"The data hold the number {count} beside {count} rows, and it stays {count} when they "
+            "are cut. If it counts the rows, the earlier looks are wrong: use len() in the model.",
+            stacklevel=1,
+        )
     return _cut(data, kept)
 
 

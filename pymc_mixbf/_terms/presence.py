@@ -1,5 +1,6 @@
 """Which variables each model of a space has: those from which a path leads to its likelihood."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +10,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pymc_mixbf._declare.graphs import is_random, op_name
 from pymc_mixbf._declare.optional import Term, term_of
+from pymc_mixbf._errors import ModelError
+from pymc_mixbf._progress import listed
 from pymc_mixbf._records import BoolArray, FloatArray
 from pymc_mixbf._terms.space import Space
 
@@ -33,7 +36,8 @@ class Presence:
     def of(self, models: Any) -> Any:
         """For rows of zeros and ones, or for one such row that is symbolic."""
         is_open = models @ self.signs > (self.signs > 0).sum(axis=0) - 0.5
-        found = is_open @ self.elements.reshape(len(self.elements), -1).astype(float) > 0
+        flat = self.elements.reshape(len(self.elements), math.prod(self.elements.shape[1:]))
+        found = is_open @ flat.astype(float) > 0
         return found.reshape((-1,) * (models.ndim - 1) + self.elements.shape[1:])
 
 
@@ -43,12 +47,38 @@ def declared_terms(model: pm.Model) -> Iterator[Term]:
     return iter(sorted(filter(None, map(term_of, flags)), key=lambda term: term.position))
 
 
+def check_reachable(model: pm.Model) -> None:
+    """Refuse a term inside a loop or a custom distribution, which could not be switched off."""
+    outer = {term.position for term in declared_terms(model)}
+    graphs = [*model.basic_RVs, *model.potentials]
+    custom = [rv for rv in model.basic_RVs if "CustomDist" in type(rv.owner.op).__name__]
+    graphs += model.logp(custom, sum=False) if custom else []
+    if names := sorted({term.name for term in _terms_in(graphs) if term.position not in outer}):
+        raise ModelError(
+            f"`optional` is called for {listed(names)} inside a scan or a custom distribution's "
+            "own function, where a term cannot be left out. Call it outside, and pass its value in."
+        )
+
+
+def _terms_in(graphs: Sequence[Variable]) -> Iterator[Term]:
+    for variable in ancestors(graphs):
+        if variable.owner:
+            yield from _terms_in(getattr(variable.owner.op, "inner_outputs", ()))
+        elif term := term_of(variable):
+            yield term
+
+
 def presences(
-    model: pm.Model, space: Space, ends: Sequence[Variable], value_of: Callable[[Variable], Any]
+    model: pm.Model,
+    space: Space,
+    ends: Sequence[Variable],
+    value_of: Callable[[Variable], Any],
+    for_draws: bool = False,
 ) -> dict[str, Presence]:
     """Of the free variables that some model lacks, wholly or in part.
 
     Paths lead to the `ends`. `value_of` evaluates a part of the graph, for its shape or indices.
+    `for_draws` adds Deterministics, and elements that a joint prior ties to the rest.
     """
     reached = set(ancestors([*model.observed_RVs, *model.potentials]))
     ends = [*ends, *(rv for rv in model.free_RVs if rv not in reached)]  # such as imputed data
@@ -58,8 +88,11 @@ def presences(
         for x, own in zip(node.inputs, _inwards(node, through, space, value_of), strict=True):
             paths[x] = _joined([paths.get(x, {}), own])
     found = {}
-    for rv in (rv for rv in model.free_RVs if rv in paths):
-        own = paths[rv] if _is_separable(rv, model) else dict.fromkeys(paths[rv], True)
+    for rv in filter(
+        paths.__contains__, [*model.free_RVs, *(model.deterministics if for_draws else ())]
+    ):
+        by_element = for_draws or _is_separable(rv, model)
+        own = paths[rv] if by_element else dict.fromkeys(paths[rv], True)
         if np.all(own.get(frozenset(), False)):
             continue
         elements = np.array(np.broadcast_arrays(*own.values()) if own else [], bool)
@@ -99,22 +132,49 @@ def _inwards(
         taken = np.asarray(value_of(node.op(pt.constant(numbers), *node.inputs[1:])))
         own = {p: np.isin(numbers, taken if e is True else taken[e]) for p, e in paths.items()}
         return [own, *[whole] * (len(node.inputs) - 1)]
-    keeps_places = isinstance(node.op, Elemwise) or op_name(result) == "ViewOp"
-    inputs = [
-        paths if keeps_places and x.type.broadcastable == result.type.broadcastable else whole
-        for x in node.inputs
-    ]
+    inputs = [{path: _used_of(x, node, own) for path, own in paths.items()} for x in node.inputs]
     if (term := _switch_of(result)) is not None:
         return [{}, _given(inputs[1], term, True, space), _given(inputs[2], term, False, space)]
     if op_name(result) in ("Mul", "Dot"):  # a factor that is zero hides the others
         for i, x in enumerate(node.inputs):
-            while op_name(x) == "DimShuffle":
-                x = x.owner.inputs[0]
-            if (term := _switch_of(x)) is not None and constant_of(x.owner.inputs[2]) == 0:
-                inputs = [
-                    p if j == i else _given(p, term, True, space) for j, p in enumerate(inputs)
-                ]
+            for j, other in enumerate(node.inputs):
+                is_alike = op_name(result) == "Mul" and other.type.broadcastable == (False,)
+                if j != i and is_alike and op_name(x) == "MakeVector":
+                    inputs[j] = _joined(
+                        _beside(factor, {p: e & own for p, e in inputs[j].items()}, space)
+                        for factor, own in zip(
+                            x.owner.inputs, np.eye(len(x.owner.inputs), dtype=bool), strict=True
+                        )
+                    )
+                elif j != i:
+                    inputs[j] = _beside(x, inputs[j], space)
     return inputs
+
+
+def _beside(factor: Variable, paths: Paths, space: Space) -> Paths:
+    """The paths of what it multiplies."""
+    while op_name(factor) in ("DimShuffle", "Cast"):
+        factor = factor.owner.inputs[0]
+    if (term := _switch_of(factor)) is not None and constant_of(factor.owner.inputs[2]) == 0:
+        return _given(paths, term, True, space)
+    return paths
+
+
+def _used_of(x: Variable, node: Apply, elements: Any) -> Any:
+    """The elements of an input that the given elements of the node's output are made from."""
+    op, result = node.op, node.outputs[0]
+    if elements is True or not (
+        isinstance(op, Elemwise | DimShuffle) or op_name(result) == "ViewOp"
+    ):
+        return True
+    if isinstance(op, DimShuffle):
+        order = [axis for axis in op.new_order if axis != "x"]
+        kept = elements.squeeze(tuple(k for k, axis in enumerate(op.new_order) if axis == "x"))
+        elements = np.expand_dims(kept.transpose(np.argsort(order)), tuple(op.drop))
+    else:
+        spread = tuple(np.flatnonzero(x.type.broadcastable).tolist())
+        elements = np.any(elements, axis=spread, keepdims=True)
+    return bool(elements.all()) or elements
 
 
 def _switch_of(variable: Variable) -> Term | None:
@@ -144,6 +204,6 @@ def fills(model: pm.Model) -> dict[str, float]:
     found = {}
     for variable in filter(_switch_of, ancestors([*model.basic_RVs, *model.potentials])):
         _, value, otherwise = variable.owner.inputs
-        if value in model.free_RVs and (fill := constant_of(otherwise)):
+        if value in (*model.free_RVs, *model.deterministics) and (fill := constant_of(otherwise)):
             found[value.name] = fill
     return found

@@ -29,7 +29,7 @@ from pymc_mixbf._targets.posterior import data_groups, draws_dataset
 from pymc_mixbf._terms.family import FULL, Marginals, Values, name_of
 from pymc_mixbf._terms.hypermodel import flags_of, hypermodel_of
 from pymc_mixbf._terms.laplace import laplace_marginals
-from pymc_mixbf._terms.presence import Presence, declared_terms, fills, presences
+from pymc_mixbf._terms.presence import Presence, check_reachable, declared_terms, fills, presences
 from pymc_mixbf._terms.products import use_products
 from pymc_mixbf._terms.space import Space
 
@@ -54,6 +54,7 @@ class SubModels:
             self._written = written = without_named_dims(FULL, written)
             check_structure(FULL, written.model)
             self._model = model = private_copy(written.model, written.unrecorded)
+            check_reachable(model)
         needs: dict[str, list[str]] = {}
         for term in declared_terms(model):
             needs.setdefault(term.name, []).extend(term.needs)
@@ -71,13 +72,13 @@ class SubModels:
             smallest,
         )
 
-    def _presences(self, ends: Sequence[Variable]) -> dict[str, Presence]:
+    def _presences(self, ends: Sequence[Variable], for_draws: bool = False) -> dict[str, Presence]:
         def value_of(variable: Variable) -> Any:
             return evaluate(substitute([variable], starts))[0]
 
         starts = {rv: pt.constant(x) for rv, x in self._starts.items()}
         with no_compiler():
-            return presences(self._model, self.space, ends, value_of)
+            return presences(self._model, self.space, ends, value_of, for_draws)
 
     @cached_property
     def _starts(self) -> dict[Variable, Any]:
@@ -151,7 +152,7 @@ class SubModels:
         if fit is None or fit.warnings or not isinstance(adapted := fit.component, AdaptedModel):
             return None
         whole = adapted.whole
-        if whole.density.black_box or not whole.has_gradient or adapted.has_local_modes:
+        if whole.density.black_box or not whole.has_gradient or adapted.may_hide_mass(rng):
             return None
         if adapted.target.remark or whole.has_plateau:  # such as labels that can switch
             return None
@@ -160,19 +161,22 @@ class SubModels:
 
     def draws(self, models: BoolArray, values: Values, chains: int) -> Groups:
         model, own, absent = self._model, {}, {}
+
+        def filled(name: str, x: Any) -> Any:
+            if name not in self._used:
+                return x
+            absent[name] = np.broadcast_to(~self._used[name].of(models).T, x.T.shape).T
+            return np.where(absent[name], self._fills.get(name, 0), x)
+
         for rv in model.free_RVs:
-            start, fill = self._starts[rv], self._fills.get(rv.name, 0)
-            own[rv.name] = values.get(rv.name, np.zeros((len(models), *start.shape)))
-            if rv.name in self._used:
-                lacks = ~self._used[rv.name].of(models)
-                absent[rv.name] = np.broadcast_to(lacks.T, own[rv.name].T.shape).T
-                own[rv.name] = np.where(absent[rv.name], fill, own[rv.name])
-            own[rv.name] = own[rv.name].astype(start.dtype)
+            start = self._starts[rv]
+            x = values.get(rv.name, np.zeros((len(models), *start.shape)))
+            own[rv.name] = filled(rv.name, x).astype(start.dtype)
         derived = self._deterministics(models, *own.values())
         for variable, x in zip(model.deterministics, derived, strict=True):
-            own[variable.name] = x
+            own[variable.name] = filled(variable.name, x).astype(x.dtype)
             parents = [v.name for v in ancestors([variable], model.basic_RVs) if v in self._starts]
-            if parents and all(name in absent for name in parents):
+            if variable.name not in absent and parents and all(name in absent for name in parents):
                 lacks = np.all([absent[n].reshape(len(x), -1).all(axis=1) for n in parents], axis=0)
                 absent[variable.name] = np.broadcast_to(lacks, x.T.shape).T
         shape = chains, len(models) // chains
@@ -182,7 +186,7 @@ class SubModels:
 
     @cached_property
     def _used(self) -> dict[str, Presence]:
-        return self._presences(likelihood(self._model))
+        return self._presences(likelihood(self._model), for_draws=True)
 
     @cached_property
     def _fills(self) -> dict[str, float]:

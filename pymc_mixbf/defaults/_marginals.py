@@ -166,7 +166,12 @@ class LinearMarginals:
             np.tile(model, (count, 1)),
         )
         return [
-            self.draws(models, {name: sigma * x for name, x in effects.items()} | variances, chains)
+            self.draws(
+                models,
+                {name: sigma * x for name, x in (effects | {"sigma": np.ones(count)}).items()}
+                | variances,
+                chains,
+            )
             for sigma in TRIED_NOISES
         ]
 

@@ -42,7 +42,7 @@ def with_potential():
 def test_a_sign_has_a_prior_chance_and_a_size_in_raw_units_has_none(noise, is_standardised):
     result = mbf.compare(written(noise, is_standardised), Y, shared=["noise"], **QUIET)
     assert_positive_half(result.hypotheses("effect", {"positive": lambda d: d["delta"] > 0}))
-    for test in lambda d: abs(d["mean"]) < 0.1, lambda d: d["noise"] > 1:
+    for test in lambda d: abs(d["mean"]) < 0.1, lambda d: d["noise"] < 4:
         with pytest.raises(mbf.ModelError, match=r"improper prior.*'noise'.*no prior chance"):
             result.hypotheses("effect", {"bad": test}, draws=4096)
 
@@ -63,3 +63,16 @@ def test_an_order_in_the_default_anova():
     row = result.hypotheses("y ~ dose", rising).iloc[0]
     assert row["mcse"] < 0.01
     assert row["log_bf"] == pytest.approx(np.log(6), abs=4 * row["mcse"])
+    small = {"small": lambda d: abs(d["dose"]).max("dose_dim") / d["sigma"] < 2}
+    assert 0.5 < result.hypotheses("y ~ dose", small)["prior"].item() < 0.95
+
+
+def test_a_bound_far_from_the_data_has_no_prior_chance_either():
+    def model(slope):
+        top = pm.Deterministic("top", pm.Flat("level") + slope)
+        pm.Normal("y", top, of_log(), observed=Y)
+
+    models = {"slope": lambda: model(pm.Normal("slope")), "level": lambda: model(0)}
+    result = mbf.compare(models, shared=["level", "noise"], **QUIET)
+    with pytest.raises(mbf.ModelError, match="no prior chance"):
+        result.hypotheses("slope", {"bad": lambda d: d["top"] > -200}, draws=4096)

@@ -79,6 +79,8 @@ def test_priors_read_as_they_were_written():
         pm.StudentT("s", nu=3, mu=np.linspace(0, 1, 50), sigma=pm.Data("scale", 2.5))
         pm.Dirichlet("d", np.ones(3))
         pm.Mixture("m", [0.25, 0.75], [pm.Normal.dist(0, 1), pm.Laplace.dist(1, 2)])
+        pm.Normal("w", (-tau) ** 2, mbf.optional("wide", 1, otherwise=0.1))
+        pm.ZeroSumNormal("z", 2, shape=3)
         mbf.prior_potential("jeffreys", -pm.math.log(tau))
     assert describe_priors(model) == (
         "tau ~ HalfNormal(sigma=2)",
@@ -88,6 +90,8 @@ def test_priors_read_as_they_were_written():
         "s ~ StudentT(nu=3, mu=[50 values from 0 to 1], sigma=2.5)",
         "d ~ Dirichlet(a=1)",
         "m ~ Mixture([0.25, 0.75], Normal(mu=0, sigma=1), Laplace(mu=1, b=2))",
+        "w ~ Normal(mu=(-tau) ** 2, sigma=1 with wide, else 0.1)",
+        "z ~ ZeroSumNormal(sigma=2, shape=3)",
         "the log prior also has the term jeffreys = -log(tau)",
     )
 

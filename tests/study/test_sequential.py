@@ -42,6 +42,20 @@ def test_fifty_looks_at_a_regression():
     plt.close("all")
 
 
+def test_a_likelihood_that_levels_off_under_a_long_prior_tail():
+    counts, excess = np.random.default_rng(0).poisson(6.2, 30), np.geomspace(1e-9, 30, 20_000)
+    mass = np.gradient(stats.gamma.cdf(excess, 0.1, scale=10))
+
+    def raised(counts):
+        pm.Poisson("k", 5 + pm.Gamma("excess", 0.1, 0.1), observed=counts)
+
+    def exact(n):
+        return np.log1p(mass @ np.expm1(counts[:n].sum() * np.log1p(excess / 5) - n * excess))
+
+    models = [raised, lambda counts: pm.Poisson("k", 5, observed=counts)]
+    assert_exact(run(models, counts, looks=range(10, 31, 4)), exact, 1e-5)
+
+
 def test_the_mode_moves_from_a_spike_to_the_data():
     y, grid = np.random.default_rng(1).normal(0.9, 1, 60), np.sinh(np.arange(-16, 16, 0.002)) * 1e-5
     mass = np.gradient(stats.cauchy.cdf(grid, 0, 1e-5))
@@ -101,6 +115,10 @@ def test_the_first_rows_of_each_kind_of_data():
     assert first_rows(pair([1, 2, 3], [4]), two) == pair([1, 2], [4])
     assert first_rows((1.0, 2.0, 3.0), two) == (1.0, 2.0)
     assert [len(x) for x in first_rows([np.ones(3), np.ones(4)], two)] == [2, 2]
+    assert first_rows([[1, 2, 3], [4, 5, 6]], two) == [[1, 2], [4, 5]]
+    assert first_rows([[1, 2], [3, 4], [5, 6]], two) == [[1, 2], [3, 4]]
+    with pytest.warns(UserWarning, match="the number 3 beside 3 rows"):
+        first_rows({"N": 3, "y": [1, 2, 3]}, two)
     assert first_rows(pl.from_pandas(DATA), two).shape == (2, 2)
     assert first_rows(pd.Series([5, 6, 7], [2.0, 1.0, 0.0]), two).tolist() == [5, 6]
 
@@ -112,7 +130,7 @@ def test_the_first_rows_of_each_kind_of_data():
         (DATA, [10, 10], "none twice"),
         (DATA, [0], "at least 1"),
         (DATA, [2.5], "whole number"),
-        (3.0, None, "must have rows"),
+        (3.0, None, "have no rows"),
     ],
 )
 def test_bad_arguments_are_named(data, looks, message):

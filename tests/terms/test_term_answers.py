@@ -96,6 +96,23 @@ def test_elements_of_one_vector_with_awkward_priors(distribution, prior, grid):
     assert zeros == pytest.approx(1 - result.inclusion()["probability"].to_numpy(), abs=0.002)
 
 
+@pytest.mark.parametrize(("shape", "slope"), [(0.1, 0.7), (0.1, 0.8), (0.9, 0.7)])
+def test_a_likelihood_that_levels_off_under_a_long_prior_tail(shape, slope):
+    x = X[:, :2] @ [[1, 0.8], [0, 0.6]]
+    y, grid = Y + (slope - 0.8) * x[:, 0], np.geomspace(1e-9, 30, 20_000)
+    mass = np.gradient(stats.gamma.cdf(grid, shape, scale=1 / shape))
+
+    def model():
+        terms = (mbf.optional(k, pm.Gamma(k, shape, shape) * x[:, i]) for i, k in enumerate("ab"))
+        pm.Normal("y", sum(terms), 1, observed=y)
+
+    result = run(model)
+    for name, own in zip("ab", x.T, strict=True):
+        exact = np.log1p(mass @ np.expm1(own @ y * grid - own @ own * grid**2 / 2))
+        assert result.mcse(name, []) < 0.01
+        assert result.log_bf(name, []) == pytest.approx(exact, abs=4 * result.mcse(name, []))
+
+
 def test_a_second_mode_that_only_a_sub_model_has_is_found():
     side = np.tile([-1.0, 1.0], 10)
     y, grid = 4 * side + 0.3 * RNG.standard_t(2, 20), np.arange(-8, 8, 0.02)

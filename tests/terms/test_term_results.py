@@ -7,6 +7,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
 
@@ -118,6 +120,54 @@ def test_terms_keeps_the_rest_in_every_model():
     assert result.notes[-1].startswith("Reached target_mcse=0.01")
 
 
+def total(parts):
+    return sum(mbf.optional(name, parts[..., i]) for i, name in enumerate(NAMES))
+
+
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda: X @ (pm.Normal("b", 0, 4, shape=3) * pt.stack([mbf.optional(n, 1) for n in NAMES])),
+        lambda: total(pm.Normal("b", 0, 4, shape=3) * X),
+        lambda: total(pm.MvNormal("b", np.zeros(3), 16 * np.eye(3)) * X),
+        lambda: total(pm.Deterministic("b", 1 + 4 * pm.Normal("z", -0.25, shape=3)) * X),
+    ],
+    ids=["masked", "broadcast", "joint", "derived"],
+)
+def test_elements_of_a_vector_are_zero_where_their_terms_are_out(mean):
+    result = run(declared(mean))
+    table, trace = result.inclusion(), result.averaged()
+    assert table["mcse"].max() < 0.005
+    assert (np.abs(table["log_bf"] - LOG_BF) < 4 * table["mcse"] + 1e-9).all()
+    np.testing.assert_array_equal(trace.posterior["b"] != 0, trace.sample_stats["included"])
+
+
+def test_a_variable_that_only_the_absence_of_a_kept_term_would_need():
+    def mean():
+        kept = mbf.optional("kept", 0.0, otherwise=pm.Normal("unused"))
+        return kept + mbf.optional("dose", pm.Normal("b", 0, 4) * X[:, 0])
+
+    result = run(declared(mean), terms=["dose"])
+    assert result.log_bf("dose", []) == pytest.approx(
+        LOG_BF[0], abs=4 * result.mcse("dose", []) + 1e-9
+    )
+    assert (result.averaged().posterior["unused"] == 0).all()
+
+
+def in_a_scan():
+    def step(x, slope):
+        return mbf.optional("a", slope * x)
+
+    return pytensor.scan(step, X[:, 0], non_sequences=pm.Normal("a"), return_updates=False)
+
+
+def in_a_density():
+    def logp(value, mean):
+        return pm.logp(pm.Normal.dist(mbf.optional("a", mean)), value)
+
+    pm.CustomDist("y", mbf.optional("b", pm.Normal("b")), logp=logp, observed=Y)
+
+
 def test_outside_a_model_optional_is_its_value():
     assert mbf.optional("dose", X) is X
 
@@ -140,6 +190,8 @@ def declared(mean):
         (declared(lambda: mbf.optional("a", pm.Normal("a") * np.where(Y > 0, Y, np.nan))), "NaN"),
         (lambda: pm.Normal("y", 0, mbf.optional("s", pm.HalfNormal("s")), observed=Y), r"\(none\)"),
         (lambda: pm.Normal("y", pm.Normal("a"), 1, observed=Y - mbf.optional("a", 1.0)), "data"),
+        (declared(in_a_scan), "'a' inside a scan"),
+        (in_a_density, "'a' inside a scan or a custom"),
         ([model, model], "takes one model"),
         (mbf.defaults.t_test()["effect"], "no terms to compare"),
     ],
