@@ -130,6 +130,8 @@ def _check_defined(
     _inside(label, test, posterior)  # which raises if the test itself is at fault
     with suppress(ValueError):
         first, *others = (_inside(label, test, prior) for prior in priors)
+        if first.all() or not first.any():  # then agreement shows nothing, so it must not use them
+            _inside(label, test, priors[0].drop_vars(lacking, errors="ignore"))
         if all(
             (first != other).mean() < _ROUNDED * min(first.mean(), 1 - first.mean()) + 1e-12
             for other in others

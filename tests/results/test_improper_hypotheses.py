@@ -74,5 +74,6 @@ def test_a_bound_far_from_the_data_has_no_prior_chance_either():
 
     models = {"slope": lambda: model(pm.Normal("slope")), "level": lambda: model(0)}
     result = mbf.compare(models, shared=["level", "noise"], **QUIET)
-    with pytest.raises(mbf.ModelError, match="no prior chance"):
-        result.hypotheses("slope", {"bad": lambda d: d["top"] > -200}, draws=4096)
+    for test in lambda d: d["top"] > -200, lambda d: abs(d["level"] - 1) < 1e-3:
+        with pytest.raises(mbf.ModelError, match="no prior chance"):
+            result.hypotheses("slope", {"bad": test}, draws=4096)
