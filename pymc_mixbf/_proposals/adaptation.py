@@ -36,6 +36,9 @@ T = TypeVar("T")
 
 # Nominal seconds for one point. A few wide integers are better treated as continuous than summed.
 _MOST_SUMMED_SECONDS, _MOST_IF_RELAXABLE = 2e-2, 2e-3
+# A black box may cost more than that for a single value. The other road, tempering, takes tens of
+# thousands of calls and is closed to a noisy one, so it is summed over up to so many combinations.
+_MOST_SUMMED_CALLS = 64
 _MOST_WINDOWS = 5
 _FAILED_SMC = 3.0  # log evidence below the estimate: it has then found a twentieth of the mass
 _TAIL_DEPTH = 8.0  # log density below the posterior's draws, from where a window's edge is reached
@@ -112,6 +115,10 @@ class Adaptation:
             return summed
         if not Relaxed.suits(whole):
             return self._chosen("discrete", whole, whole.layout.start, whole.prior)
+        if whole.density.black_box:  # chains would take tens of thousands of calls
+            target = Relaxed(whole)
+            prior = target.locate(whole.prior, self._rng)
+            return self._chosen("relaxed", target, target.relax(whole.layout.start), prior)
         # Long jumps between whole numbers find the mass, where a gradient would stop at any bump.
         explore = partial(Exploration, whole, whole.layout.start, whole.prior, self._rng)
         chains = self._once("jumps", lambda: self._informed(explore()).chains)
@@ -199,7 +206,8 @@ class Adaptation:
         """With the discrete variables summed out, over a window that grows to hold their mass."""
         whole, rng = self._whole, self._rng
         window, smooth = Window.of_prior(whole), ~whole.discrete
-        most = _MOST_IF_RELAXABLE if Relaxed.suits(whole) else _MOST_SUMMED_SECONDS
+        most = max(_MOST_SUMMED_SECONDS, whole.density.black_box * _MOST_SUMMED_CALLS * whole.cost)
+        most = _MOST_IF_RELAXABLE if Relaxed.suits(whole) else most
         x = starting_points(whole, whole.layout.start, whole.prior, rng)[0][:8]
         for attempt in range(_MOST_WINDOWS):
             target = self._once(

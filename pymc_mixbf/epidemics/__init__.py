@@ -1,6 +1,6 @@
 """Bayes factors for epidemics and population processes, from the times or counts of cases."""
 
-from pymc_mixbf.epidemics._compartments import Compartments, contact, period, piecewise
+from pymc_mixbf.epidemics._compartments import Compartments, birth, contact, period, piecewise
 from pymc_mixbf.epidemics._events import Events
 from pymc_mixbf.epidemics._households import FinalSizes
 from pymc_mixbf.epidemics._plot import plot_predictive
@@ -16,6 +16,7 @@ __all__ = [
     "FinalSizes",
     "PoissonProcess",
     "Prevalence",
+    "birth",
     "contact",
     "period",
     "piecewise",

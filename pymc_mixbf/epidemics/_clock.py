@@ -227,10 +227,10 @@ def time_of(when: Any, origin: pd.Timestamp | None) -> float:
     if is_number(when):
         return float(when)
     if not isinstance(when, str | datetime.date | np.datetime64):
-        raise ValueError(f"the time of a change must be a fixed number or a date, not {when!r}.")
+        raise ValueError(f"a time must be a number, a date or a PyMC expression, not {when!r}.")
     if origin is None:
         raise ValueError(f"{when!r} is not a number, and the data have no dates. Give a number.")
-    return (as_date("the time of a change", when, origin.tz) - origin) / DAY
+    return (as_date("a time", when, origin.tz) - origin) / DAY
 
 
 def close_of(when: Any, origin: pd.Timestamp | None) -> float:

@@ -39,3 +39,4 @@ RATE = Range(0.0, _LARGEST, "a finite number from 0")
 POSITIVE = Range(1e-300, np.inf, "a positive number")  # so that its inverse is finite
 CHANCE = Range(0.0, 1.0, "a chance from 0 to 1")
 PEOPLE = Range(0.0, 1e15, "a whole number from 0", whole=True)  # exact in floating point
+TIME = Range(-_LARGEST, _LARGEST, "a finite number")

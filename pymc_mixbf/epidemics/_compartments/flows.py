@@ -1,6 +1,6 @@
 """The ways in which people move between compartments, as the user writes them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,15 +16,19 @@ class Piecewise:
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    source: str
-    target: str
+    source: str | None  # None is the world outside the population
+    target: str | None
 
     def __post_init__(self) -> None:
-        for name in (self.source, self.target):
+        for name in self.compartments:
             if not isinstance(name, str):
                 raise ModelError(f"A compartment is named by text, such as 'S', not by {name!r}.")
         if self.source == self.target:
             raise ModelError(f"A flow from {self.source!r} to itself moves nobody.")
+
+    @property
+    def compartments(self) -> tuple[Any, ...]:
+        return (self.source,) if self.target is None else (self.source, self.target)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,18 +39,25 @@ class Contact(Flow):
 
 
 @dataclass(frozen=True, eq=False)
+class Birth(Contact):
+    @property
+    def compartments(self) -> tuple[Any, ...]:
+        return (self.target,)
+
+
+@dataclass(frozen=True, eq=False)
 class Period(Flow):
     mean: Any
     stages: int
 
 
-def contact(source: str, target: str, *, by: Any, rate: Any, imported: Any = 0) -> Contact:
+def contact(source: str, target: str | None, *, by: Any, rate: Any, imported: Any = 0) -> Contact:
     """Each person in `source` moves at `rate` times the number in `by`, plus `imported`.
 
     Parameters
     ----------
     source, target
-        Names of compartments.
+        Names of compartments. A `target` of ``None`` leaves the population.
     by
         The infectious compartment, a list of them, or a mapping from them to relative weights.
     rate
@@ -54,6 +65,27 @@ def contact(source: str, target: str, *, by: Any, rate: Any, imported: Any = 0) 
     imported
         For each person in `source`, whoever is infectious.
     """
+    return Contact(source, target, _weights(by), rate, imported)
+
+
+def birth(target: str, *, by: Any, rate: Any, imported: Any = 0) -> Birth:
+    """New members enter `target` at `rate` times the number in `by`, plus `imported`.
+
+    Parameters
+    ----------
+    target
+        The name of a compartment.
+    by
+        The parents' compartment, a list of them, or a mapping from them to relative weights.
+    rate
+        For each parent.
+    imported
+        In all, however many parents there are.
+    """
+    return Birth(None, target, _weights(by), rate, imported)
+
+
+def _weights(by: Any) -> dict[str, Any]:
     names = [by] if isinstance(by, str) else by
     if (
         not isinstance(names, Mapping | list | tuple)
@@ -61,20 +93,19 @@ def contact(source: str, target: str, *, by: Any, rate: Any, imported: Any = 0) 
         or not 0 < len(names) == len(set(names))
     ):
         raise ModelError(
-            "by= must name the infectious compartments once each, as 'I', ['I', 'A'] or "
+            "by= must name compartments once each, as 'I', ['I', 'A'] or "
             f"{{'I': 1, 'A': 0.5}}, not {by!r}."
         )
-    weights = dict(names) if isinstance(names, Mapping) else dict.fromkeys(names, 1)
-    return Contact(source, target, weights, rate, imported)
+    return dict(names) if isinstance(names, Mapping) else dict.fromkeys(names, 1)
 
 
-def period(source: str, target: str, *, mean: Any, stages: int = 1) -> Period:
+def period(source: str, target: str | None, *, mean: Any, stages: int = 1) -> Period:
     """Each person in `source` moves after an Erlang time. Periods from one source compete.
 
     Parameters
     ----------
     source, target
-        Names of compartments.
+        Names of compartments. A `target` of ``None`` leaves the population.
     mean
         Of the whole time, were there no other way out of `source`.
     stages
@@ -88,21 +119,26 @@ def period(source: str, target: str, *, mean: Any, stages: int = 1) -> Period:
     return Period(source, target, mean, int(stages))
 
 
-def piecewise(first: Any, changes: Mapping[Any, Any]) -> Piecewise:
-    """A rate, mean, weight or chance of reporting that changes at known times.
+def piecewise(first: Any, changes: Mapping[Any, Any] | Sequence[tuple[Any, Any]]) -> Piecewise:
+    """A rate, mean, weight, reporting or dispersion that changes at known or unknown times.
 
     Parameters
     ----------
     first
         The value until the first change.
     changes
-        From each time to the value that holds from then on. If the data have dates, a time may be
-        a date, and the change comes as that day begins.
+        Pairs of a time and the value that holds from then on, or a mapping from one to the other.
+        A time may be a number or a PyMC expression. If the data have dates, it may be a date, and
+        the change comes as that day begins. Changes take effect in the order of their times.
     """
-    if not isinstance(changes, Mapping):
+    pairs = list(changes.items()) if isinstance(changes, Mapping) else changes
+    if not isinstance(pairs, list | tuple) or not all(
+        isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs
+    ):
         raise ModelError(
-            f"piecewise takes a mapping from times to values, such as {{60: 0.5}}, not {changes!r}."
+            "piecewise takes pairs of a time and a value, such as [(60, 0.5)], or a mapping, such "
+            f"as {{60: 0.5}}, not {changes!r}."
         )
-    if any(isinstance(value, Piecewise) for value in (first, *changes.values())):
+    if any(isinstance(value, Piecewise) for value in (first, *(value for _, value in pairs))):
         raise ModelError("One piecewise cannot be inside another. List all the changes in one.")
-    return Piecewise(first, tuple(changes.items()))
+    return Piecewise(first, tuple((when, value) for when, value in pairs))

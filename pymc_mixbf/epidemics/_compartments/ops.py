@@ -16,7 +16,6 @@ from pymc_mixbf._records import FloatArray
 from pymc_mixbf._workers import checkpoint
 from pymc_mixbf.epidemics._compartments.chain import TIMES
 from pymc_mixbf.epidemics._compartments.likelihood import WORK_SECONDS, Likelihood
-from pymc_mixbf.epidemics._compartments.simulate import simulate
 
 _CALL_SECONDS = 3e-5  # nominal: Python's share of one call of a kernel
 
@@ -87,9 +86,9 @@ class Gradient(_FilterOp):
 
 
 class CompartmentsRV(RandomVariable):
-    """What is seen of the outbreaks, one after another.
+    """What is seen of the outbreaks, one after another, and within each one series after another.
 
-    A draw of exact times has `widths` places for each outbreak, and NaN in those left over.
+    `widths` has the places for each of those. A draw of exact times has NaN in those left over.
     """
 
     _print_name = ("Compartments", r"\operatorname{Compartments}")
@@ -98,20 +97,21 @@ class CompartmentsRV(RandomVariable):
     note_on_several = (
         "are independent outbreaks, each with hidden counts of its own. If they are different data "
         "of one outbreak, such as its cases and its deaths, this counts that outbreak more than "
-        "once: observe only one of them."
+        "once: pass them to one Compartments, as observed={'onset': cases, 'death': deaths}."
     )
 
     def __init__(self, density: LogLikelihood, widths: tuple[int, ...], **props: Any) -> None:
         self.density, self.widths = density, widths
-        dtype = "float64" if density.likelihood.schedule.kind == TIMES else "int64"
+        timed = any(watch.kind == TIMES for watch in density.likelihood.schedule.watches)
+        dtype = "float64" if timed else "int64"
         own = {"name": "compartments", "signature": "(p),()->(n)", "dtype": dtype}
         super().__init__(**(own | props))
 
     @property
     def data_notes(self) -> tuple[str, ...]:
         """For a comparison to repeat."""
-        series = self.density.likelihood.schedule.series
-        return tuple(dict.fromkeys(note for one in series for note in one.notes))
+        settings = self.density.likelihood.schedule.settings
+        return tuple(dict.fromkeys(note for one in settings for note in one.outbreak.notes))
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[Any]:
         if self.dtype == "int64":
@@ -123,22 +123,17 @@ class CompartmentsRV(RandomVariable):
         shape = theta.shape[:-1] if size is None else tuple(size)
         thetas = np.broadcast_to(theta, (*shape, theta.shape[-1]))
         draws = np.empty((*shape, sum(self.widths)), self.dtype)
+        outbreaks = range(len(self.density.likelihood.schedule.settings))
         for index in np.ndindex(shape):
-            parts = [self.outbreak(i, thetas[index], rng) for i in range(len(self.widths))]
+            parts = [part for i in outbreaks for part in self.outbreak(i, thetas[index], rng)]
             draws[index] = np.concatenate(parts)
         return draws
 
-    def outbreak(self, index: int, theta: FloatArray, rng: np.random.Generator) -> np.ndarray:
+    def outbreak(self, index: int, theta: FloatArray, rng: np.random.Generator) -> list[np.ndarray]:
+        """What is seen in each series."""
         likelihood = self.density.likelihood
-        schedule, values = likelihood.schedule, likelihood.vector.filled(theta)
-        if values is None:
-            raise ValueError(
-                f"No outbreak can be simulated at the values {theta}: a rate, mean or number is "
-                "negative, or a chance is outside 0 to 1. Restrict the priors."
-            )
-        times = np.full(self.widths[index] if schedule.kind == TIMES else 0, np.nan)
-        seen = simulate(likelihood.layout, schedule.blank_legs, values, index, times, rng)
-        return times if schedule.kind == TIMES else seen[schedule.watches[index].watched]
+        count = len(likelihood.schedule.network.series)
+        return likelihood.simulate(index, theta, self.widths[index * count :][:count], rng)
 
 
 @_logprob.register(CompartmentsRV)

@@ -1,6 +1,5 @@
 """All the numbers and expressions of one model, as positions in one vector."""
 
-import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,15 +8,15 @@ import pandas as pd
 from pytensor.graph.basic import Variable
 
 from pymc_mixbf._errors import ModelError
-from pymc_mixbf._records import BoolArray, FloatArray
+from pymc_mixbf._records import BoolArray, FloatArray, IntArray
 from pymc_mixbf.epidemics._clock import time_of
 from pymc_mixbf.epidemics._compartments.flows import Piecewise
-from pymc_mixbf.epidemics._ranges import Range
+from pymc_mixbf.epidemics._ranges import TIME, Range
 
-ZERO = 0  # the position of the number 0
+ZERO, ONE, INFINITY = range(3)  # the positions of those numbers
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Course:
     """The positions of the values that a parameter takes, and when it changes."""
 
@@ -25,15 +24,20 @@ class Course:
     first: int
     changes: tuple[tuple[Any, int], ...] = ()
 
-    def placed(self, origin: pd.Timestamp | None) -> list[tuple[float, int]]:
-        """From when each value holds, in order, on the axis of data that begin at `origin`."""
-        try:
-            steps = sorted((time_of(when, origin), position) for when, position in self.changes)
-        except ValueError as error:
-            raise ModelError(f"In {self.label}: {error}") from None
-        if any(a[0] == b[0] for a, b in itertools.pairwise(steps)):
-            raise ModelError(f"In {self.label}: two changes come at the same time.")
-        return [(-np.inf, self.first), *steps]
+
+@dataclass(frozen=True)
+class Timeline:
+    """A course on the axis of one outbreak. Both arrays hold positions."""
+
+    times: IntArray
+    values: IntArray  # one more than there are times
+
+    def at(self, now: FloatArray, values: FloatArray, side: Any = "right") -> IntArray:
+        """The position of the value just after each time in `now`, or with "left" just before."""
+        if not self.times.size:
+            return self.values.repeat(now.size)
+        order = np.argsort(changes := values[self.times], kind="stable")
+        return self.values[np.append(0, order + 1)][changes[order].searchsorted(now, side)]
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,7 @@ class Parameters:
     """Collects them. An expression that is used twice has one position."""
 
     def __init__(self) -> None:
-        self._items: list[float | Variable] = [0.0]
+        self._items: list[float | Variable] = [0.0, 1.0, np.inf]
         self._ranges: dict[Variable, list[Range]] = {}
 
     def position(self, label: str, value: Any, allowed: Range) -> int:
@@ -76,6 +80,21 @@ class Parameters:
         first = self.position(label, value.first, allowed)
         later = ((when, self.position(label, x, allowed)) for when, x in value.changes)
         return Course(label, first, tuple(later))
+
+    def time(self, label: str, when: Any, origin: pd.Timestamp | None) -> int:
+        """Of a number, an expression, or a date on the axis of data that begin at `origin`."""
+        try:
+            when = when if isinstance(when, Variable) else time_of(when, origin)
+        except ValueError as error:
+            raise ModelError(f"In {label}: {error}") from None
+        return self.position(f"a time in {label}", when, TIME)
+
+    def timeline(self, course: Course, origin: pd.Timestamp | None) -> Timeline:
+        times = [self.time(course.label, when, origin) for when, _ in course.changes]
+        if len(set(times)) < len(times):
+            raise ModelError(f"In {course.label}: two changes come at the same time.")
+        values = [course.first, *(position for _, position in course.changes)]
+        return Timeline(np.array(times, np.int64), np.array(values))
 
     def number(self, position: int) -> float | None:
         item = self._items[position]

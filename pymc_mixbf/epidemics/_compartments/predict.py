@@ -11,7 +11,7 @@ from pytensor.graph.replace import clone_replace
 
 from pymc_mixbf._backend import no_compiler
 from pymc_mixbf.epidemics._compartments.ops import CompartmentsRV
-from pymc_mixbf.epidemics._compartments.schedule import Series
+from pymc_mixbf.epidemics._compartments.series import Data as Series
 
 
 @dataclass(frozen=True)

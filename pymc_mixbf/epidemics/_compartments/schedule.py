@@ -1,161 +1,182 @@
-"""The data of a model, cut into legs at each observation and each change of a rate."""
+"""The data of a model, cut into legs at each report and each change of a parameter.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+The times of the changes may be unknown, so the cuts are made anew whenever those differ.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_mixbf._compat import cached_property
-from pymc_mixbf._errors import ModelError
 from pymc_mixbf._records import BoolArray, FloatArray, IntArray
-from pymc_mixbf.epidemics._compartments.chain import BINOMIAL, COUNTS, POISSON, TIMES, Legs
-from pymc_mixbf.epidemics._compartments.network import Era, Network
-from pymc_mixbf.epidemics._compartments.parameters import ZERO
-from pymc_mixbf.epidemics._events import Events
-from pymc_mixbf.epidemics._prevalence import Prevalence
+from pymc_mixbf.epidemics._compartments.chain import SURVEYS, TIMES, Layout, Legs
+from pymc_mixbf.epidemics._compartments.network import Network
+from pymc_mixbf.epidemics._compartments.parameters import ONE, ZERO, Timeline
+from pymc_mixbf.epidemics._compartments.watch import ON_GRID, Outbreak, Watch
 
-Series = Events | Prevalence
-
-
-@dataclass(frozen=True)
-class Watch:
-    """How one outbreak was watched. What was seen is the value of the model's variable."""
-
-    size: int  # of its part of that value
-    stops: FloatArray  # the ends of the intervals, or the times of the surveys
-    watched: BoolArray  # for each stop
-    end: float  # infinite if the outbreak is over
-    changes: FloatArray  # the times from which each era holds, the first being -inf
-    eras: IntArray  # (2, changes): as they are when not watched, and when watched
-    whole_days: bool = False  # a survey at the close of a day has that day's reporting
-
-    def legs(self, kind: int, seen: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The columns of `Legs`, from `duration` on."""
-        if kind == TIMES:
-            stops, values = np.unique(seen, return_counts=True)
-            watched = np.ones(stops.size, bool)
-        else:
-            stops, watched, values = self.stops, self.watched, np.zeros(self.stops.size, np.int64)
-            values[watched] = seen
-        if not stops.size or self.end > stops[-1]:
-            stops, values = np.append(stops, self.end), np.append(values, 0)
-            watched = np.append(watched, True)
-        ends = np.union1d(stops, self.changes[(self.changes > 0) & (self.changes < stops[-1])])
-        begins, stop = np.append(0.0, ends[:-1]), stops.searchsorted(ends)
-        era = self.eras[watched[stop].astype(int), self.changes.searchsorted(begins, "right") - 1]
-        at_end = self.changes.searchsorted(ends, "left" if self.whole_days else "right") - 1
-        closes, later = ends == stops[stop], values.sum() - np.cumsum(values)
-        more = later[stop] + values[stop] * (kind == TIMES) > 0
-        return ends - begins, era, closes, values[stop], self.eras[1, at_end], more
+Tables = tuple[Layout, Legs]
 
 
 @dataclass(frozen=True)
+class Setting:
+    """One outbreak, with the positions of what is special to it."""
+
+    outbreak: Outbreak
+    timelines: tuple[Timeline, ...]  # one for each of the network's courses
+    start: int
+    initial: list[int]
+
+
+class _Stops(NamedTuple):
+    """One row for the time before 0, and one for each time at which some series has a report."""
+
+    time: FloatArray
+    begin: FloatArray  # (stop, series): of the series' interval
+    closes: BoolArray
+    watched: BoolArray
+    value: IntArray
+    more: BoolArray
+    pattern: IntArray  # (stop,): equal where the same series are watched
+
+
+@dataclass(frozen=True, eq=False)
 class Schedule:
-    kind: int
-    series: tuple[Series, ...]
-    watches: tuple[Watch, ...]
-
-    def parts(self, observed: np.ndarray) -> Iterator[tuple[Watch, np.ndarray]]:
-        """Each outbreak's share of the values. The times of a lone outbreak may be any number."""
-        sizes = [watch.size for watch in self.watches]
-        if observed.size != sum(sizes) and (self.kind != TIMES or len(sizes) > 1):
-            raise ValueError(f"The model has {sum(sizes)} observed values, not {observed.size}.")
-        return zip(self.watches, np.split(observed, np.cumsum(sizes)[:-1]), strict=True)
-
-    def legs(self, observed: np.ndarray) -> Legs | None:
-        """None if no outbreak could give these values."""
-        if self.kind == TIMES and len(self.watches) == 1:
-            observed = observed[~np.isnan(observed)]  # as simulated times are padded
-        parts = list(self.parts(observed))
-        if self.kind == TIMES:
-            possible = all(np.all((x >= 0) & (x <= w.end) & np.isfinite(x)) for w, x in parts)
-        else:
-            possible = bool(np.all((observed >= 0) & (observed % 1 == 0)))
-        return self._join([watch.legs(self.kind, x) for watch, x in parts]) if possible else None
+    network: Network
+    settings: tuple[Setting, ...]
+    step: float
+    _latest: dict[str, tuple[Hashable, Any]] = field(default_factory=dict, repr=False)
 
     @cached_property
-    def blank_legs(self) -> Legs:
-        """As if nobody had been seen, for the simulator."""
-        sizes = [0 if self.kind == TIMES else watch.size for watch in self.watches]
-        pairs = zip(self.watches, sizes, strict=True)
-        return self._join([watch.legs(self.kind, np.zeros(size)) for watch, size in pairs])
+    def watches(self) -> list[Watch]:
+        """In the order of the variable's values: by outbreak, and within that by series."""
+        return [watch for setting in self.settings for watch in setting.outbreak.watches]
 
-    def _join(self, legs: Sequence[tuple[np.ndarray, ...]]) -> Legs:
-        first = np.cumsum([0, *(columns[0].size for columns in legs)])
-        return Legs(self.kind, first, *map(np.concatenate, zip(*legs, strict=True)))
+    def tables(self, values: FloatArray, observed: np.ndarray | None) -> Tables | None:
+        """None if no outbreak could give what is `observed`. Without that, as if nobody was."""
+        data = None if observed is None else observed.dtype.char.encode() + observed.tobytes()
+        stops = self._cached("stops", data, lambda: self._stops(observed))
+        if stops is None:
+            return None
+        key = data, values[self._times].tobytes()
+        return self._cached("tables", key, lambda: self._tables(stops, values))
 
+    def _cached(self, name: str, key: Hashable, make: Any) -> Any:
+        latest = self._latest.get(name)
+        if latest is None or latest[0] != key:
+            latest = self._latest[name] = key, make()
+        return latest[1]
 
-def as_series(observed: Any, noise: Any) -> tuple[list[Series], int]:
-    """The outbreaks, and the kind of observation that they have in common."""
-    series = list(observed) if isinstance(observed, list | tuple) else [observed]
-    if not series or not all(isinstance(one, Series) for one in series):
-        raise ModelError(
-            "observed must be Events, Prevalence, or a list of either for independent outbreaks. "
-            "For a list of counts, use Events.from_counts(...)."
+    @cached_property
+    def _times(self) -> IntArray:
+        changes = [line.times for setting in self.settings for line in setting.timelines]
+        return np.unique(np.concatenate([[setting.start for setting in self.settings], *changes]))
+
+    def _parts(self, observed: np.ndarray) -> list[np.ndarray]:
+        """Each watch's share of the values. A lone series of times may have any number."""
+        sizes = np.array([watch.size for watch in self.watches])
+        timed = np.array([watch.kind == TIMES for watch in self.watches])
+        if timed.sum() == 1:
+            observed = observed[~np.isnan(observed)]  # as simulated times are padded
+            sizes[timed] = max(observed.size - sizes[~timed].sum(), 0)
+        if observed.size != sizes.sum():
+            raise ValueError(f"The model has {sizes.sum()} observed values, not {observed.size}.")
+        return np.split(observed, np.cumsum(sizes)[:-1])
+
+    def _stops(self, observed: np.ndarray | None) -> list[_Stops] | None:
+        watches, count = self.watches, len(self.network.series)
+        if observed is None:
+            parts = [np.zeros(0 if watch.kind == TIMES else watch.size) for watch in watches]
+        else:
+            parts = self._parts(observed)
+        if not all(map(Watch.is_possible, watches, parts)):
+            return None
+        firsts = range(0, len(watches), count)
+        return [_merged(watches[i : i + count], parts[i : i + count]) for i in firsts]
+
+    def _tables(self, stops: list[_Stops], values: FloatArray) -> Tables:
+        cuts = [self._cut(*pair, values) for pair in zip(self.settings, stops, strict=True)]
+        before = np.cumsum([0, *(len(eras[0]) for eras, _ in cuts)])
+        for (_, legs), eras in zip(cuts, before, strict=False):
+            legs["era"] += eras
+        positions, watched, running = map(np.concatenate, zip(*(e for e, _ in cuts), strict=True))
+        starts = np.array([setting.initial for setting in self.settings])
+        series = self.network.series
+        return self.network.layout(positions, watched, running, starts), Legs(
+            kind=np.array([one.kind for one in series]),
+            binomial=np.array([one.binomial for one in series]),
+            step=self.step,
+            first=np.cumsum([0, *(legs["era"].size for _, legs in cuts)]),
+            **{name: np.concatenate([legs[name] for _, legs in cuts]) for name in cuts[0][1]},
         )
-    if not isinstance(noise, str) or noise not in ("binomial", "poisson"):
-        raise ModelError(f"noise must be 'binomial' or 'poisson', not {noise!r}.")
-    survey = POISSON if noise == "poisson" else BINOMIAL
-    kind, *others = {
-        survey if isinstance(one, Prevalence) else COUNTS if one.times is None else TIMES
-        for one in series
-    }
-    if others:
-        raise ModelError(
-            "The outbreaks must all have exact times, all counts, or all prevalence. Call "
-            "Compartments once for each kind, with the same flows."
-        )
-    if noise == "poisson" and kind != POISSON:
-        raise ModelError(
-            "noise='poisson' is for Prevalence. Each event is seen with the chance `reporting`."
-        )
-    for one in series:
-        times = one.times if one.times is not None else np.zeros(0)
-        first = min(times.min(initial=0), getattr(one, "end", None) or 0)
-        if first < 0:
-            raise ModelError(
-                f"Time {first:g} is before 0, when the compartments are as `initial` says. Give "
-                "the data an earlier origin."
-            )
-    return series, kind
+
+    def _cut(
+        self, setting: Setting, stops: _Stops, values: FloatArray
+    ) -> tuple[tuple[np.ndarray, ...], dict[str, np.ndarray]]:
+        """One outbreak's eras, as `Network.layout` takes them, and its columns of `Legs`."""
+        lines, acting = setting.timelines, values
+        positions = np.concatenate([[setting.start], *(line.times for line in lines)])
+        if self.step:  # a change within a step waits for the next
+            acting = values.copy()
+            acting[positions] = np.ceil(values[positions] / self.step - ON_GRID) * self.step
+        changes, start = np.unique(acting[positions]), acting[setting.start]
+        ends = np.union1d(stops.time[1:], changes[(changes > 0) & (changes < stops.time[-1])])
+        row = stops.time[1:].searchsorted(ends) + 1
+        if start < 0:
+            early = np.append(changes[(changes > start) & (changes < 0)], 0.0)
+            ends, row = np.append(early, ends), np.append(np.zeros(early.size, int), row)
+        begins = np.append(min(start, 0.0), ends[:-1])
+
+        # An era is known by the changes that have come, and by the series that are watched.
+        code = changes.searchsorted(begins, "right") * stops.time.size + stops.pattern[row]
+        _, first, era = np.unique(code, return_index=True, return_inverse=True)
+        by_era = np.column_stack([line.at(begins[first], acting) for line in lines])
+
+        count, watched = len(self.network.series), stops.watched[row]
+        closes = stops.closes[row] & (ends == stops.time[row])[:, None]
+        reporting, dispersion = by_era[era, :count], by_era[era, count : 2 * count]
+        duration, so_far = ends - begins, ends[:, None] - stops.begin[row]
+        is_part = (so_far > duration[:, None]) & (so_far < np.inf)
+        portion = np.divide(duration[:, None], so_far, np.ones(so_far.shape), where=is_part)
+        for s, watch in enumerate(setting.outbreak.watches):
+            if watch.kind == SURVEYS:
+                # A survey at the close of a day has that day's reporting.
+                side = "left" if getattr(watch.data, "_whole_days", False) else "right"
+                chance = lines[s].at(ends, values, side)
+                reporting[:, s] = np.where(ends < values[setting.start], ZERO, chance)
+                dispersion[:, s], portion[:, s] = lines[count + s].at(ends, values, side), 1
+            elif self.network.series[s].is_matched:
+                reporting[:, s], portion[:, s] = ONE, 1  # the tally is of the seen events alone
+        return (by_era, watched[first], begins[first] >= start), {
+            "duration": duration,
+            "era": era,
+            "stops": closes.any(axis=1),
+            "closes": closes,
+            "recorded": closes & watched,
+            "value": stops.value[row],
+            "more": stops.more[row],
+            "reporting": np.where(watched, reporting, ZERO).copy(),
+            "dispersion": dispersion.copy(),
+            "portion": portion,
+        }
 
 
-def values_of(series: Series) -> np.ndarray:
-    """What was seen, without what was not watched."""
-    if isinstance(series, Events) and series.times is not None:
-        return series.times
-    values = np.asarray(series.values if isinstance(series, Prevalence) else series.counts)
-    return values[~np.isnan(values)].astype(np.int64)
-
-
-def make_schedule(
-    series: Sequence[Series], kind: int, network: Network
-) -> tuple[Schedule, list[Era]]:
-    """With the eras that it refers to by number."""
-    courses = network.courses
-    numbers: dict[tuple[int, ...], int] = {}
-    watches = []
-    for one in series:
-        placed = [course.placed(one.origin) for course in courses]
-        changes = np.unique([when for steps in placed for when, _ in steps])
-        stops, watched, end = _window(one)
-        eras = np.empty((2, changes.size), np.int64)
-        for k, now in enumerate(changes):
-            era = [[position for when, position in steps if when <= now][-1] for steps in placed]
-            blind = era if watched.all() or isinstance(one, Prevalence) else [ZERO, *era[1:]]
-            eras[:, k] = [numbers.setdefault(tuple(e), len(numbers)) for e in (blind, era)]
-        whole_days = isinstance(one, Prevalence) and one._whole_days
-        watches.append(Watch(values_of(one).size, stops, watched, end, changes, eras, whole_days))
-    schedule = Schedule(kind, tuple(series), tuple(watches))
-    return schedule, [dict(zip(courses, e, strict=True)) for e in numbers]
-
-
-def _window(series: Series) -> tuple[FloatArray, BoolArray, float]:
-    if isinstance(series, Prevalence):
-        stops = series.times[~np.isnan(series.values)]
-        return stops, np.ones(stops.size, bool), float(stops[-1])
-    end = np.inf if series.end is None else series.end
-    if series.counts is None:
-        return np.zeros(0), np.zeros(0, bool), end
-    return np.asarray(series.edges)[1:], ~np.isnan(series.counts), end
+def _merged(watches: Sequence[Watch], parts: Sequence[np.ndarray]) -> _Stops:
+    intervals = list(map(Watch.intervals, watches, parts))
+    time = np.unique(np.concatenate([ends for ends, _, _ in intervals]))
+    shape = time.size + 1, len(watches)
+    begin, value = np.full(shape, np.inf), np.zeros(shape, np.int64)
+    closes, watched, more = (np.zeros(shape, bool) for _ in range(3))
+    closes[0] = True
+    for s, (ends, reports, was_watched) in enumerate(intervals):
+        own = ends.searchsorted(time)  # after the series' last report, it is not watched
+        begin[1:, s] = np.concatenate([[0.0], ends])[own]
+        closes[1:, s] = np.append(ends, np.nan)[own] == time
+        watched[1:, s], value[1:, s] = np.append(was_watched, False)[own], np.append(reports, 0)[own]
+        # The events of an interval that has begun may have come already.
+        later = np.append(reports.sum() - np.cumsum(reports), 0)[own]
+        due = (watches[s].kind == TIMES) | ((watches[s].kind == SURVEYS) & ~closes[1:, s])
+        more[1:, s] = later + value[1:, s] * due > 0
+    pattern = np.unique(watched, axis=0, return_inverse=True)[1].ravel()
+    return _Stops(np.append(0.0, time), begin, closes, watched, value, more, pattern)
