@@ -26,7 +26,7 @@ import pymc_mixbf as mbf
 from pymc_mixbf import epidemics as ep
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from reference import compartments
+from reference import compartments, streams
 
 QUIET = {"progressbar": False, "cores": 1}
 
@@ -75,7 +75,8 @@ def read(folder, name):
         return None
     if name == "boarding_school":
         return ep.Prevalence.from_csv(path)
-    return ep.Events.from_csv(path, watched="reporting" if name == "kikwit" else False)
+    watched = "reporting" if name.startswith("kikwit") else False
+    return ep.Events.from_csv(path, count=1, watched=watched)
 
 
 def timed(models, data, seed, **options):
@@ -85,6 +86,8 @@ def timed(models, data, seed, **options):
 
 
 def warm_up():
+    with pm.Model():
+        streams.ode()
     name = "sir_onset_counts"
     models = {"a": compartments.model(name), "b": compartments.model(name, particles=20)}
     mbf.compare(models, compartments.data(name), target_mcse=0.5, **QUIET)

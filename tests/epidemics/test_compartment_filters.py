@@ -7,6 +7,7 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
+from epidemics.checks import FILTER_ERROR, assert_all_agree, assert_unbiased, declared, parts
 from reference import compartments
 from reference.dense_chain import DenseChain
 from scipy import special, stats
@@ -15,24 +16,7 @@ from pymc_mixbf import epidemics as ep
 from pymc_mixbf.epidemics._compartments.particles import rough_misfit
 
 NAN = np.nan
-FILTER_ERROR = 5e-5  # that the exact filter is allowed in a log-likelihood
 pytestmark = pytest.mark.usefixtures("no_compiling")
-
-
-def declared(**arguments):
-    with pm.Model():
-        return ep.Compartments("cases", **arguments)
-
-
-def parts(variable):
-    return variable.owner.op.density.likelihood, variable.tag.observations.data
-
-
-def assert_unbiased(likelihood, theta, observed, exact, particles=100, runs=200, most=0.04):
-    noisy = replace(likelihood, exact=False, particles=particles)
-    ratios = np.exp([noisy.log_likelihood(theta, observed, salt) - exact for salt in range(runs)])
-    assert stats.sem(ratios) < most
-    assert ratios.mean() == pytest.approx(1, abs=4 * stats.sem(ratios) + FILTER_ERROR)
 
 
 @pytest.mark.parametrize("name", compartments.CASES)
@@ -97,19 +81,6 @@ MODELS = {
     "onsets": competing("onset"),
     "deaths": competing("death"),
 }
-
-
-def assert_all_agree(variable, exact, *, simulated):
-    likelihood, observed = parts(variable)
-    nothing = np.zeros(0)
-    assert likelihood.log_likelihood(nothing, observed) == pytest.approx(exact, abs=FILTER_ERROR)
-    assert_unbiased(likelihood, nothing, observed, exact)
-    if simulated:
-        rng, runs, chance = np.random.default_rng(1), 8000, np.exp(exact)
-        draws = variable.owner.op.rng_fn(rng, nothing, 0.0, (runs,))
-        error = np.sqrt(chance / runs)
-        assert error < 0.15 * chance
-        assert (draws == observed).all(axis=1).mean() == pytest.approx(chance, abs=4 * error)
 
 
 @pytest.mark.parametrize("over", [False, True])
@@ -217,11 +188,11 @@ def test_particles_are_calibrated_where_there_is_no_exact_answer():
     rng, levels, sizes = np.random.default_rng(4), [], []
     for _ in range(300):
         points = [0.7, 0.002, 3] * np.exp(rng.normal(0, [0.1, 0.2, 0.2], (10, 3))).clip(0, 1.4)
-        counts = op.outbreak(0, points[0], rng)
+        counts = op.outbreak(0, points[0], rng)[0]
         weights = special.softmax([likelihood.log_likelihood(x, counts) for x in points])
         # A quantity that depends on the data too. The estimate itself shares the weights' noise.
-        tables = likelihood.layout, likelihood.legs(counts)
-        misfits = [rough_misfit(*tables, likelihood.vector.filled(x)) for x in points]
+        tables = likelihood.schedule.tables(likelihood.vector.filled(points[0]), counts)
+        misfits = [rough_misfit(*tables, likelihood.vector.filled(x))[0] for x in points]
         quantities = np.column_stack([points, misfits])
         below, tied = (weights @ order(quantities, quantities[0]) for order in (np.less, np.equal))
         levels.append(below + rng.random(4) * tied)

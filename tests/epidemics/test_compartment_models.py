@@ -7,32 +7,14 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
+from epidemics.checks import COUNTS, QUIET, assert_close, sir
 from matplotlib.figure import Figure
 from reference import compartments
 
 import pymc_mixbf as mbf
 from pymc_mixbf import epidemics as ep
 
-QUIET = {"random_seed": 1, "progressbar": False, "cores": 1}
-ROUNDING = 1e-4  # of the stored values
-COUNTS = ep.Events.from_counts([1, 2, 0])
 pytestmark = pytest.mark.usefixtures("no_compiling")
-
-
-def sir(events=COUNTS, rate=0.2, mean=2, stages=1, **arguments):
-    flows = {
-        "infection": ep.contact("S", "I", by="I", rate=rate),
-        "removal": ep.period("I", "R", mean=mean, stages=stages),
-    }
-    usual = {"initial": {"S": 5, "I": 1}, "flows": flows, "seen": "removal", "observed": events}
-    return ep.Compartments("cases", **usual | arguments)
-
-
-def assert_close(result, first, second, expected, most):
-    error = result.mcse(first, second)
-    assert result.reliable
-    assert error < most
-    assert result.log_bf(first, second) == pytest.approx(expected, abs=4 * error + ROUNDING)
 
 
 def test_both_filters_give_the_exact_marginal_likelihood():
@@ -151,12 +133,10 @@ def test_the_plot_shows_what_the_models_predict():
         (lambda: sir(stages=1.5), "stages must be"),
         (lambda: sir(stages=99), "limit is 62"),
         (lambda: sir(reporting=1.2), "reporting must be a chance"),
-        (lambda: sir(noise="poisson"), "is for Prevalence"),
         (lambda: sir([1, 2, 0]), "Events.from_counts"),
         (lambda: sir([COUNTS, ep.Events([1.0], 2)]), "all counts"),
         (lambda: sir(ep.Events([-1.0], 2)), "before 0"),
         (lambda: sir(rate=ep.piecewise(1, {"2024-01-01": 2})), "no dates"),
-        (lambda: sir(rate=ep.piecewise(1, {pm.Gamma("when", 1, 1): 2})), "fixed number or a date"),
         (lambda: sir(flows={"removal": ep.contact("S", "I", by="X", rate=1)}), "by names 'X'"),
         (lambda: sir(flows={"removal": ("I", "R")}), "must be a contact"),
         (lambda: sir(flows={k: ep.period("I", k, mean=1, stages=2) for k in "RD"}), "only one"),

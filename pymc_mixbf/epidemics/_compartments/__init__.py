@@ -23,7 +23,7 @@ likelihood    the likelihood and its gradient at given values
 tuning        the choice between the two filters
 ops           the likelihood and the simulator as PyTensor operations
 declare       Compartments itself
-predict       predictions at posterior draws
+predict       predictions one interval ahead
 """
 
 from pymc_mixbf.epidemics._compartments.declare import Compartments

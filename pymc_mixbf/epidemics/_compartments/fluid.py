@@ -109,7 +109,9 @@ def _roll(
                 state[k + 1, base + i] = state[k, i]
             for s in range(legs.kind.size if j == REPORT else 0):
                 if legs.closes[leg, s]:
-                    cost += _misfit(chain, legs, leg, s, true_number(chain, s, state, k), firmness)[0]
+                    cost += _misfit(chain, legs, leg, s, true_number(chain, s, state, k), firmness)[
+                        0
+                    ]
                     state[k + 1, size + s] = 0.0
             continue
         source = chain.source[j]

@@ -97,9 +97,7 @@ def _flow(graph: Graph) -> None:
 
 
 @loop_kernel
-def _advance(
-    chain: Chain, era: int, graph: Graph, duration: float, floor: float
-) -> float:
+def _advance(chain: Chain, era: int, graph: Graph, duration: float, floor: float) -> float:
     """Carry `mass` forward into `total`, over `duration` or less. Returns how far."""
     term, flux, total, leaving = graph.term, graph.flux, graph.total, graph.leaving
     fastest, uniform = 0.0, -1.0

@@ -121,5 +121,8 @@ def make_guide(chain: Chain, legs: Legs, outbreak: int) -> Guide:
         for i in range(worth.shape[1]):
             worth[row, i] = bounded(worth[row, i], _MOST_WORTH)
     events = float(count * moves) if legs.step else events
-    each, work = events * (_MOVE_WORK if legs.step else _EVENT_WORK), turns.move.size * n * _TURN_WORK
+    each, work = (
+        events * (_MOVE_WORK if legs.step else _EVENT_WORK),
+        turns.move.size * n * _TURN_WORK,
+    )
     return Guide(cells, log_tilt, feedback, clock, worth, cost, events, each, passes * work)

@@ -201,9 +201,7 @@ def _stages(flows: Mapping[str, Flow]) -> Stages:
     return {name: range(end - lengths[name], end) for name, end in zip(lengths, ends, strict=True)}
 
 
-def _moves(
-    name: str, flow: Flow, stages: Stages, parameters: Parameters
-) -> list[Move]:
+def _moves(name: str, flow: Flow, stages: Stages, parameters: Parameters) -> list[Move]:
     sources, target = stages[flow.source], stages[flow.target][0]
     if isinstance(flow, Period):
         mean = parameters.course(f"the mean of {name!r}", flow.mean, POSITIVE)

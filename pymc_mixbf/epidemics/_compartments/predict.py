@@ -1,47 +1,49 @@
-"""New outbreaks at draws of the posterior, for plotting."""
+"""Each report's distribution given the earlier ones, for plotting.
 
-from dataclasses import dataclass
+The likelihood's particles will not serve, since they are steered by the later data and would hide a
+misfit. These follow the model alone: a bootstrap filter (Gordon, Salmond and Smith 1993).
+"""
 
 import numpy as np
-import pymc as pm
-import pytensor
-import xarray as xr
-from pytensor.graph.basic import Variable
-from pytensor.graph.replace import clone_replace
 
-from pymc_mixbf._backend import no_compiler
-from pymc_mixbf.epidemics._compartments.ops import CompartmentsRV
-from pymc_mixbf.epidemics._compartments.series import Data as Series
+from pymc_mixbf._records import FloatArray, IntArray
+from pymc_mixbf._stats.ratios import normalised
+from pymc_mixbf.epidemics._compartments.chain import Legs
+from pymc_mixbf.epidemics._compartments.likelihood import Likelihood
+from pymc_mixbf.epidemics._compartments.simulate import initial_states, simulate
 
-
-@dataclass(frozen=True)
-class Predictor:
-    """Of one outbreak of one `Compartments` variable."""
-
-    model: pm.Model
-    variable: Variable
-    outbreak: int
-
-    @property
-    def series(self) -> Series:
-        return self.variable.owner.op.density.likelihood.schedule.series[self.outbreak]
-
-    def replicate(self, draws: xr.Dataset, rng: np.random.Generator) -> list[np.ndarray]:
-        """What is seen, at each value of the dimension `sample`, which comes first."""
-        model, node = self.model, self.variable.owner
-        inputs = {rv: rv.type() for rv in model.free_RVs}
-        known = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        with no_compiler():
-            theta = clone_replace(node.inputs[2], inputs | known, rebuild_strict=False)
-            function = pytensor.function(
-                list(inputs.values()), theta, mode="FAST_COMPILE", on_unused_input="ignore"
-            )
-        columns = [draws[rv.name].to_numpy() for rv in inputs]
-        thetas = (function(*(x[i] for x in columns)) for i in range(draws.sizes["sample"]))
-        return [node.op.outbreak(self.outbreak, theta, rng) for theta in thetas]
+_PARTICLES = 512  # a few of them match even an exact count of a thousand
+_NEAREST = 16  # particles go on, if none could have given a report
 
 
-def predictors(model: pm.Model) -> list[Predictor]:
-    """One for each outbreak in the model, in the order of their declaration."""
-    variables = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, CompartmentsRV)]
-    return [Predictor(model, rv, i) for rv in variables for i in range(len(rv.owner.op.widths))]
+def one_ahead(
+    likelihood: Likelihood,
+    outbreak: int,
+    theta: FloatArray,
+    observed: np.ndarray,
+    rng: np.random.Generator,
+) -> list[IntArray]:
+    """For each series, draws by particle and report. None of them may have exact times."""
+    values = likelihood.checked(theta)
+    tables = likelihood.schedule.tables(values, observed)
+    assert tables is not None
+    legs = tables[1]
+    first, end = legs.first[outbreak : outbreak + 2]
+    states = initial_states(*tables, values)[[outbreak] * _PARTICLES]
+    stops = first + np.flatnonzero(legs.stops[first:end] & (legs.duration[first:end] < np.inf))
+    no_times, predicted = np.zeros((legs.kind.size, 0)), []
+    for leg in stops:
+        reports, log_fit = simulate(*tables, values, first, leg + 1, states, no_times, rng)
+        predicted.append(reports[:, -1])
+        first, states = leg + 1, states[_survivors(legs, leg, reports[:, -1], log_fit, rng)]
+    stacked = np.stack(predicted, axis=1)
+    return [stacked[:, recorded, s] for s, recorded in enumerate(legs.recorded[stops].T)]
+
+
+def _survivors(
+    legs: Legs, leg: int, reports: IntArray, log_fit: FloatArray, rng: np.random.Generator
+) -> IntArray:
+    if log_fit.max() == -np.inf:
+        gaps = (np.sqrt(reports) - np.sqrt(legs.value[leg])) * legs.recorded[leg]
+        return np.resize(np.argsort(np.square(gaps).sum(axis=1))[:_NEAREST], _PARTICLES)
+    return np.repeat(np.arange(_PARTICLES), rng.multinomial(_PARTICLES, normalised(log_fit)))

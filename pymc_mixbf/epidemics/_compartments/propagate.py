@@ -106,9 +106,7 @@ def _clock_after(legs: Legs, guide: Guide, cell: int, series: int) -> float:
 
 
 @inline_kernel
-def _next_due(
-    legs: Legs, guide: Guide, cell: int, due: FloatArray
-) -> tuple[int, float, float]:
+def _next_due(legs: Legs, guide: Guide, cell: int, due: FloatArray) -> tuple[int, float, float]:
     """The series whose event comes next in this cell, when, and the time per unit of its clock."""
     series, until, pace = NO_SERIES, guide.cells.duration[cell], 0.0
     for s in range(due.size):

@@ -173,7 +173,10 @@ def _merged(watches: Sequence[Watch], parts: Sequence[np.ndarray]) -> _Stops:
         own = ends.searchsorted(time)  # after the series' last report, it is not watched
         begin[1:, s] = np.concatenate([[0.0], ends])[own]
         closes[1:, s] = np.append(ends, np.nan)[own] == time
-        watched[1:, s], value[1:, s] = np.append(was_watched, False)[own], np.append(reports, 0)[own]
+        watched[1:, s], value[1:, s] = (
+            np.append(was_watched, False)[own],
+            np.append(reports, 0)[own],
+        )
         # The events of an interval that has begun may have come already.
         later = np.append(reports.sum() - np.cumsum(reports), 0)[own]
         due = (watches[s].kind == TIMES) | ((watches[s].kind == SURVEYS) & ~closes[1:, s])

@@ -80,7 +80,9 @@ def _by_events(
 
 
 @inner_kernel
-def _report(chain: Chain, legs: Legs, leg: int, s: int, true: float, rng: np.random.Generator) -> int:
+def _report(
+    chain: Chain, legs: Legs, leg: int, s: int, true: float, rng: np.random.Generator
+) -> int:
     chance, excess = chain.reporting[leg, s], chain.excess[leg, s]
     if not true < MOST_PEOPLE:
         raise ValueError("A simulated number is over 1e15. Narrow the priors on the rates.")

@@ -100,7 +100,9 @@ def _with_particles(
     _, guiding, each = rough_misfit(*tables, values)
     if each * _FEWEST_PARTICLES < _MOST_PARTICLE_WORK:  # if not, a trial could change nothing
         rng, runs = np.random.default_rng(0), _PILOT_RUNS if particles is None else 1
-        pilot = [particle_filter(*tables, values, _PILOT_PARTICLES, np.inf, rng) for _ in range(runs)]
+        pilot = [
+            particle_filter(*tables, values, _PILOT_PARTICLES, np.inf, rng) for _ in range(runs)
+        ]
         estimates, works = np.array(pilot).T
         each = max(works.max(), 1.0)
         if particles is None:
