@@ -35,8 +35,8 @@ def log_bayes_factors(notebook):
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_gives_what_it_shows(path):
-    data = EXAMPLES / os.environ.get("OUTBREAK_DATA", ".") / "hagelloch.csv"
-    if path.stem == "hagelloch" and not data.exists():
+    data = EXAMPLES / os.environ.get("OUTBREAK_DATA", ".") / f"{path.stem}.csv"
+    if path.stem in ("hagelloch", "kikwit") and not data.exists():
         pytest.skip("its data are not part of the project; the notebook says how to get them")
     stored = nbformat.read(path, as_version=4)
     fresh = nbclient.execute(copy.deepcopy(stored), cwd=EXAMPLES, timeout=600)

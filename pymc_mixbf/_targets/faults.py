@@ -14,6 +14,7 @@ _UNDEFINED_SHARE = 0.02  # fewer NaNs may be overflow in the proposal's far tail
 _NEGLIGIBLE = 10.0  # log density below the peak, beyond which under 1e-4 of the mass lies
 _STILL_FLAT = 2.0  # change in log density, over a fifth of the way back from an extreme point
 _FAR = 4.0  # posterior standard deviations
+_FEW = 16  # points of a black box beside the extremes, which may be impossible
 _LINE_POINTS = 256  # steps of about 0.05 in a log or logit
 _HALVINGS, _LONGEST = 16, 2000.0  # a log or logit has overflowed long before that
 
@@ -27,6 +28,8 @@ def check_indices(name: str, target: ModelTarget, x: FloatArray) -> None:
     names = [rv.name for rv, v in zip(free, layout.variables, strict=True) if v in used]
     if not names and not target.discrete.any():
         return
+    if target.density.black_box:  # its calls are costly, and an index goes furthest at an extreme
+        x = np.unique(x[np.r_[x.argmin(axis=0), x.argmax(axis=0), : min(len(x), _FEW)]], axis=0)
     x = x[np.isfinite(target.logp(x))]
     try:
         with strict_indexing():

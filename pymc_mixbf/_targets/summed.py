@@ -86,7 +86,8 @@ class Summed(Target):
         """If one point can be summed within `most_seconds`. `x` has possible points of `whole`."""
         if not (window.high - window.low).max() * whole.cost < most_seconds:
             return None
-        probed = _scopes(whole, window, x, rng)
+        is_plain = whole.density.black_box and len(window.low) == 1  # probing could save nothing
+        probed = None if is_plain else _scopes(whole, window, x, rng)
         options = [] if probed is None else [probed]
         if len(window.low) <= _MOST_IN_A_TERM:
             shape = whole.terms(x[:1]).shape[1], len(window.low)
@@ -192,6 +193,8 @@ class Summed(Target):
     def is_exact(self, x: FloatArray, rng: np.random.Generator) -> bool:
         """Whether the factors add up to the whole density, at likely values and at any others."""
         factors = self._totals.shape[1]
+        if self.density.black_box and self._of_term.all() and self._scopes.toarray().all():
+            return True  # every term has every coordinate, so nothing was assumed
         for part in self._chunks(x):
             entries = self._forward(part)[1]
             for share in np.geomspace(0.01, 1, 16):

@@ -274,9 +274,8 @@ def ode_model(mean_latent):
         infected, ill = (0.9 if time < 12.3 else 0.45) / 1e5 * s * i, e / mean_latent
         return i / 3 - infected + 0.01 * (s + i) + 5, infected - ill, ill - i / 20 - i / 3, ill
 
-    path = integrate.solve_ivp(
-        change, (0, 24), [1e5, 0, 17.5, 0], "LSODA", [8, 10, 16, 24], rtol=1e-12, atol=1e-12
-    ).y
+    solver = {"method": "Radau", "t_eval": [8, 10, 16, 24], "rtol": 1e-9}
+    path = integrate.solve_ivp(change, (0, 24), [1e5, 0, 17.5, 0], **solver).y
     laws = [negative_binomial(0.5, 5)(x) for x in (path[3, 0], path[3, 3] - path[3, 2])]
     return model, [*laws, poisson(0.5)(path[2, 1])]
 

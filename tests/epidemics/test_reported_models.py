@@ -78,7 +78,10 @@ def test_predictive_sampling_gives_one_series_after_another(dynamics):
 
 def test_following_a_whole_city_is_said_to_be_slow():
     cases = streams.counts(np.round(0.3 * streams.city_onsets(2.6, 3)))
-    with pm.Model(), pytest.warns(UserWarning, match=r"about \d+ hours.*'ode'.*dynamics=0.25"):
+    with (
+        pm.Model(),
+        pytest.warns(UserWarning, match=r"about \d+ (minutes|hours).*'ode'.*dynamics=0.25"),
+    ):
         streams.sir(10**6, pm.LogNormal("R0", 0.5, 0.3) / 4e6, 4, seen="onset", observed=cases)
 
 

@@ -1,8 +1,8 @@
 """The likelihood when the flows follow their differential equations.
 
-They are solved by extrapolating Euler steps, which are linearly implicit where the rates are fast
-(Hairer and Wanner 1996, section IV.9). SciPy's solvers would call Python at each step, and take a
-hundred times as long. The tolerance is lowered until the log-likelihood stops changing.
+They are solved by extrapolating Euler steps, which are linearly implicit where the rates are fast.
+SciPy's solvers would call Python at each step, which is too slow for thousands of likelihoods. The
+tolerance is lowered until the log-likelihood stops changing.
 """
 
 import numpy as np

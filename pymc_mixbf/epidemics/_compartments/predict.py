@@ -1,7 +1,7 @@
 """Each report's distribution given the earlier ones, for plotting.
 
 The likelihood's particles will not serve, since they are steered by the later data and would hide a
-misfit. These follow the model alone: a bootstrap filter (Gordon, Salmond and Smith 1993).
+misfit. These follow the model alone: a bootstrap filter.
 """
 
 import numpy as np

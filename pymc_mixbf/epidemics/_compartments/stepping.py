@@ -1,5 +1,5 @@
 """One fixed step: each person leaves with chance 1 - exp(-rate * step), at the rates with which
-the step began, and competing moves share those who leave (Bretó et al. 2009).
+the step began, and competing moves share those who leave.
 """
 
 from math import exp, expm1
