@@ -157,6 +157,7 @@ def test_bands_of_outbreaks_that_took_off_do_not_reach_zero(fitted):
         (lambda: sir(dynamics="ode"), "cannot have binomial noise"),
         (lambda: sir(dynamics="ode", particles=9, **NOISY), "no hidden randomness"),
         (lambda: sir(dynamics="tau"), "dynamics must be"),
+        (lambda: sir(dynamics=1e-7), "limit is 100,000"),
         (lambda: sir(dynamics=0), "dynamics must be"),
         (lambda: sir(dynamics=0.4), "time 1, which is not at the end of a step"),
         (lambda: sir(ep.Events([1.0], 2), dynamics=0.5), "no times of single events"),

@@ -23,8 +23,8 @@ from pymc_mixbf.epidemics._compartments.parameters import Parameters
 from pymc_mixbf.epidemics._compartments.schedule import Schedule, Setting
 from pymc_mixbf.epidemics._compartments.series import Data, Series, is_over, make_series, values_of
 from pymc_mixbf.epidemics._compartments.tuning import tuned
-from pymc_mixbf.epidemics._compartments.watch import make_outbreak
-from pymc_mixbf.epidemics._ranges import PEOPLE, RATE
+from pymc_mixbf.epidemics._compartments.watch import MOST_STEPS, make_outbreak
+from pymc_mixbf.epidemics._ranges import PEOPLE, RATE, TIME, Range
 from pymc_mixbf.epidemics._variables import enclosing_model, observe
 
 _PRIOR_DRAWS = 32  # among which to find one that suits the data, and so shows the filters' cost
@@ -103,7 +103,7 @@ def Compartments(
     for outbreak, people, when in zip(outbreaks, initials, starts, strict=True):
         numbers = network.start(people, parameters, RATE if is_ode else PEOPLE)
         lines = tuple(parameters.timeline(course, outbreak.origin) for course in network.courses)
-        begins = parameters.time("start", when, outbreak.origin)
+        begins = parameters.time("start", when, outbreak.origin, _starts(step))
         settings.append(Setting(outbreak, lines, begins, numbers))
         for s, watch in enumerate(outbreak.watches):
             most = network.most_seen(s, numbers, parameters)
@@ -153,6 +153,11 @@ def _step(dynamics: Any, series: Sequence[Series], method: str) -> float:
                 "over. Give them one, with a count of 0 for each quiet interval."
             )
     return 0.0 if is_named else float(dynamics)
+
+
+def _starts(step: float) -> Range:
+    earliest = -MOST_STEPS * step
+    return Range(earliest, TIME.most, f"a number from {earliest:g}") if step else TIME
 
 
 def _method(method: Any, particles: Any) -> str:

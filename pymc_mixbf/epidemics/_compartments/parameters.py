@@ -32,12 +32,18 @@ class Timeline:
     times: IntArray
     values: IntArray  # one more than there are times
 
-    def at(self, now: FloatArray, values: FloatArray, side: Any = "right") -> IntArray:
-        """The position of the value just after each time in `now`, or with "left" just before."""
+    def at(
+        self, now: FloatArray, values: FloatArray, acting: FloatArray, side: Any = "right"
+    ) -> IntArray:
+        """The position of the value just after each time in `now`, or with "left" just before.
+
+        `acting` is `values`, but with each time put off until its change takes effect.
+        """
         if not self.times.size:
             return self.values.repeat(now.size)
-        order = np.argsort(changes := values[self.times], kind="stable")
-        return self.values[np.append(0, order + 1)][changes[order].searchsorted(now, side)]
+        order = np.argsort(values[self.times], kind="stable")
+        passed = acting[self.times[order]].searchsorted(now, side)
+        return self.values[np.append(0, order + 1)][passed]
 
 
 @dataclass(frozen=True)
@@ -81,13 +87,15 @@ class Parameters:
         later = ((when, self.position(label, x, allowed)) for when, x in value.changes)
         return Course(label, first, tuple(later))
 
-    def time(self, label: str, when: Any, origin: pd.Timestamp | None) -> int:
+    def time(
+        self, label: str, when: Any, origin: pd.Timestamp | None, allowed: Range = TIME
+    ) -> int:
         """Of a number, an expression, or a date on the axis of data that begin at `origin`."""
         try:
             when = when if isinstance(when, Variable) else time_of(when, origin)
         except ValueError as error:
             raise ModelError(f"In {label}: {error}") from None
-        return self.position(f"a time in {label}", when, TIME)
+        return self.position(f"a time in {label}", when, allowed)
 
     def timeline(self, course: Course, origin: pd.Timestamp | None) -> Timeline:
         times = [self.time(course.label, when, origin) for when, _ in course.changes]

@@ -131,7 +131,7 @@ class Schedule:
         # An era is known by the changes that have come, and by the series that are watched.
         code = changes.searchsorted(begins, "right") * stops.time.size + stops.pattern[row]
         _, first, era = np.unique(code, return_index=True, return_inverse=True)
-        by_era = np.column_stack([line.at(begins[first], acting) for line in lines])
+        by_era = np.column_stack([line.at(begins[first], values, acting) for line in lines])
 
         count, watched = len(self.network.series), stops.watched[row]
         closes = stops.closes[row] & (ends == stops.time[row])[:, None]
@@ -143,9 +143,9 @@ class Schedule:
             if watch.kind == SURVEYS:
                 # A survey at the close of a day has that day's reporting.
                 side = "left" if getattr(watch.data, "_whole_days", False) else "right"
-                chance = lines[s].at(ends, values, side)
+                chance = lines[s].at(ends, values, values, side)
                 reporting[:, s] = np.where(ends < values[setting.start], ZERO, chance)
-                dispersion[:, s], portion[:, s] = lines[count + s].at(ends, values, side), 1
+                dispersion[:, s], portion[:, s] = lines[count + s].at(ends, values, values, side), 1
             elif self.network.series[s].is_matched:
                 reporting[:, s], portion[:, s] = ONE, 1  # the tally is of the seen events alone
         return (by_era, watched[first], begins[first] >= start), {

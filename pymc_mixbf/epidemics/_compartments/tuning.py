@@ -25,7 +25,7 @@ _FEWEST_PARTICLES = 64
 _PILOT_PARTICLES, _PILOT_RUNS = 128, 24  # give the variance to within about 30%
 _OTHER_VALUES = 5  # the extremes and the quartiles: only the cost need be like the posterior's
 _CALLS = 3000  # of the likelihood, for one model of the real outbreaks in the benchmark
-_SLOW_WORK = 8e7  # of one call, so four minutes for a model: the user should hear of other dynamics
+_SLOW_WORK = 4e7  # of a call with the fewest particles: two minutes for a model, and it may be more
 
 
 def tuned(
@@ -70,11 +70,12 @@ def tuned(
         if method == "exact":
             raise ModelError(
                 "The outbreak has too many hidden states for method='exact': one likelihood would "
-                "take several seconds or more. Leave method= out, or use fewer stages."
+                "take several seconds or more. Leave method= out, or use fewer stages. For "
+                "thousands of cases, see dynamics=."
             )
     likelihood = _with_particles(likelihood, tables(values), values, particles)
-    is_slow = particles is None and likelihood.work > _SLOW_WORK
-    if is_slow and not likelihood.schedule.step:
+    is_slow = likelihood.particles == _FEWEST_PARTICLES and likelihood.work > _SLOW_WORK
+    if is_slow and particles is None and not likelihood.schedule.step:
         warnings.warn(_too_slow(name, likelihood.work * WORK_SECONDS), stacklevel=3)
     return likelihood
 

@@ -13,6 +13,7 @@ from pymc_mixbf.epidemics._compartments.chain import SURVEYS, TIMES
 from pymc_mixbf.epidemics._compartments.series import Data, Series, values_of
 from pymc_mixbf.epidemics._prevalence import Prevalence
 
+MOST_STEPS = 100_000  # on either side of time 0: the guide keeps a few kilobytes for each
 ON_GRID = 1e-6  # of a step: a time so near to the end of one is at it, but for rounding
 
 
@@ -97,6 +98,11 @@ def _watch(series: Series, data: Data, offset: float, step: float) -> Watch:
     times = np.append(stops, [0, end]) + offset
     if step:
         whole = np.round(times / step)
+        if whole[-1] > MOST_STEPS:
+            raise ModelError(
+                f"A step of {step:g} cuts the data into {whole[-1]:.3g} steps, and the limit is "
+                f"{MOST_STEPS:,}. Use a longer step, or dynamics='events'."
+            )
         if (astray := np.abs(times / step - whole) > ON_GRID).any():
             raise ModelError(
                 f"{series.key!r} has a report at time {times[astray][0]:g}, which is not at the "
