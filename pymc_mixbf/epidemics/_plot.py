@@ -32,8 +32,8 @@ _TAKE_OFF = 0.1  # of the data's total: chains that die out are far smaller, if 
 _MOST_BATCHES = 10  # of simulations, in search of outbreaks that take off
 _TITLES = {
     "new": "median and 90% band",
-    "took_off": "median and 90% band, if it takes off",
-    "ahead": "median and 90% band, one interval ahead",
+    "took_off": "median and 90% band,\nif it takes off",
+    "ahead": "median and 90% band,\none interval ahead",
 }
 
 
@@ -110,7 +110,8 @@ def plot_predictive(
     colours = {name: f"C{i}" for i, name in enumerate(sources)}
     for axes, (key, series) in zip(np.ravel(ax), panels.items(), strict=True):
         _draw(axes, series, grids[key], curves[key], colours, cumulative)
-        for text in axes.legend(title=_TITLES[bands], loc="best").get_texts():
+        sizes = {"fontsize": "small", "title_fontsize": "small"}
+        for text in axes.legend(title=_TITLES[bands], loc="best", **sizes).get_texts():
             text.set(**PLAIN)
         if len(panels) > 1:
             axes.set_title(" + ".join(key) if isinstance(key, tuple) else str(key), **PLAIN)
