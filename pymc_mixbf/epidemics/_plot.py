@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ import xarray as xr
 from pymc_mixbf._compat import trace_groups
 from pymc_mixbf._declare.forms import Built, build, name_models
 from pymc_mixbf._locks import GRAPH_LOCK
+from pymc_mixbf._proposals.model import AdaptedModel
 from pymc_mixbf._records import FloatArray
 from pymc_mixbf._results.plots import PLAIN, subplots
 from pymc_mixbf.epidemics._compartments.series import Data, values_of
@@ -30,6 +32,7 @@ from pymc_mixbf.epidemics._prevalence import Prevalence
 _POINTS = 200  # along a curve of exact times: finer than a figure shows
 _TAKE_OFF = 0.1  # of the data's total: chains that die out are far smaller, if the outbreak was big
 _MOST_BATCHES = 10  # of simulations, in search of outbreaks that take off
+_ROUGH_DRAWS = 128  # the fewest points with which a proposal is checked
 _TITLES = {
     "new": "median and 90% band",
     "took_off": "median and 90% band,\nif it takes off",
@@ -195,8 +198,26 @@ def _key_of(series: Data, panels: Panels) -> Any:
     return next((key for key, other in panels.items() if other == series), None)
 
 
+def _posterior(result: Any, name: str, rng: np.random.Generator) -> xr.Dataset:
+    """For a costly likelihood, from the points that checked its fit, which are enough for a band.
+
+    Full chains of draws would take as many calls again as the comparison did.
+    """
+    component = None
+    with suppress(RuntimeError):  # a result from a file or a study holds no fit
+        component = result._source(name).fit.component
+    if (
+        result.reliable
+        and isinstance(component, AdaptedModel)
+        and component.whole.density.black_box
+    ):
+        x = component.trial.resampled(_ROUGH_DRAWS, rng)
+        return component.in_own_terms(x, 1, rng)["posterior"]
+    return trace_groups(result.posterior(name))["posterior"]
+
+
 def _sample(result: Any, name: str, draws: int, rng: np.random.Generator) -> xr.Dataset:
-    posterior = trace_groups(result.posterior(name))["posterior"]
+    posterior = _posterior(result, name, rng)
     chains, length = posterior.sizes.get("chain", 1), posterior.sizes.get("draw", 1)
     chain, draw = np.divmod(rng.integers(chains * length, size=draws), length)
     rows = xr.Dataset({"chain": ("sample", chain), "draw": ("sample", draw)})

@@ -123,6 +123,23 @@ def test_bands_one_interval_ahead_follow_the_earlier_reports_alone(fitted):
     assert [len(ax.collections) for ax in axes] == [2, 1]
 
 
+def test_a_plot_of_a_fitted_filter_has_its_posterior(tmp_path):
+    """The prior would leave 135 of the 1,000, and the data say 600."""
+
+    def model(data):
+        flows = {"out": ep.period("I", None, mean=pm.LogNormal("mean", np.log(0.5), 1))}
+        options = {"noise": "poisson", "dynamics": "ode"}
+        ep.Compartments("y", initial={"I": 1000}, flows=flows, seen="I", observed=data, **options)
+
+    data, models = ep.Prevalence([1], [600]), {"a": model, "b": model}
+    result = mbf.compare(models, data, target_mcse=0.1, draws=100, **QUIET)
+    result.save(tmp_path / "result.nc")
+    expected = stats.norm.ppf([0.05, 0.95], 600, np.sqrt(2 * 600))
+    for source in (result, mbf.load(tmp_path / "result.nc")):
+        ax = ep.plot_predictive(source, models, data, ax=Figure().subplots())
+        assert band(ax, 0).ravel() == pytest.approx(expected, abs=20)
+
+
 def test_bands_of_outbreaks_that_took_off_do_not_reach_zero(fitted):
     def model(data):
         streams.sir(200, 0.01, pm.Gamma("mean", 1e4, 1e4), seen="onset", observed=data)
