@@ -204,7 +204,7 @@ def _posterior(result: Any, name: str, rng: np.random.Generator) -> xr.Dataset:
     Full chains of draws would take as many calls again as the comparison did.
     """
     component = None
-    with suppress(RuntimeError):  # a result from a file or a study holds no fit
+    with suppress(RuntimeError, AttributeError):  # a result from a file or a study holds no fit
         component = result._source(name).fit.component
     if (
         result.reliable
