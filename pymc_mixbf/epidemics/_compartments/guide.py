@@ -59,7 +59,7 @@ def _rate_tilts(turns: Turns, path: Path, log_tilt: FloatArray) -> None:
             log_tilt[turns.cell[k], j] -= log1p(-min(path.chance[k], 1 - 1e-13))
             usual[turns.cell[k], j] += path.exposure[k]
     for cell in range(len(usual)):
-        for j in range(usual.shape[1]):
+        for j in range(log_tilt.shape[1]):
             log_tilt[cell, j] = bounded(log(log_tilt[cell, j] / usual[cell, j]), _MOST_TILT)
 
 

@@ -117,7 +117,7 @@ class Network:
             else:
                 reads[s, size + s] = True
                 adds[:, s] = [move.flow in series.names and move.missed != s for move in moves]
-        relevant = reads[:, :size].any(axis=0)
+        relevant = np.asarray(reads[:, :size].any(axis=0))
         for j, move in enumerate(moves):
             relevant[move.source] |= move.source != self.outside
             for stage, course in move.weights:
