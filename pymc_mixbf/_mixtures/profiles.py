@@ -80,7 +80,7 @@ class Profiles:
 
     def at(self, u: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Points and their log density, for uniform `u` by (model, point, 1 + axis)."""
-        present, pieces = self.axes.any(axis=2), _Pieces.of(self.heights)
+        present, pieces = np.asarray(self.axes.any(axis=2)), _Pieces.of(self.heights)
         counts = present.sum(axis=1)[:, None, None]
         widths = 1 + _WIDENINGS * (counts > 1) / np.sqrt(np.maximum(counts, 1))
         chosen = np.cumsum(_SHARES)[:-1].searchsorted(u[..., :1])

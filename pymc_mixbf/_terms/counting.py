@@ -23,7 +23,7 @@ def counts_by_size(space: Space, having: BoolArray) -> FloatArray:
 
 def _counts(space: Space, having: BoolArray) -> FloatArray:
     """Given the terms that others need, each of the rest is either free or ruled out."""
-    needed, sizes = space.needs.any(axis=0), np.arange(len(space) + 1)
+    needed, sizes = np.asarray(space.needs.any(axis=0)), np.arange(len(space) + 1)
     bases = space.part(needed).listing(_MOST_LISTED)
     if bases is None:
         raise ModelError(

@@ -68,7 +68,7 @@ class FittedModels:
     def averaged(self) -> Groups:
         tally, rng = self.findings.tally, self._rng(3)
         _, first, same = np.unique(keys(tally.models), return_index=True, return_inverse=True)
-        chances = np.bincount(same, normalised(tally.log_mass))
+        chances = np.bincount(same, normalised(tally.log_mass)).astype(float)
         counts = systematic_counts(chances, int(np.prod(self.findings.shape)), rng)
         return self._draws(tally.models[first[counts > 0]], counts[counts > 0], rng)
 

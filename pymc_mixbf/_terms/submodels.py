@@ -131,7 +131,7 @@ class SubModels:
 
     def candidates(self, models: BoolArray) -> list[Candidate]:
         """Each is checked beside the smallest, whose data and improper priors it must have."""
-        is_new = models.any(axis=1) & ~models.all(axis=1)
+        is_new = np.asarray(models.any(axis=1) & ~models.all(axis=1))
         beside = np.vstack([models[is_new], self.space.ends[1:]])
         new = iter(self._declared(beside) if is_new.any() else ())
         return [

@@ -111,7 +111,7 @@ class Algebra:
             score = np.tensordot(residual, self.crosses[own], (1, 2))
             white = score @ whitening.mT + sigma[:, None, None] * rng.standard_normal(score.shape)
             levels[:, own] = white @ whitening
-        return sigma, head, levels
+        return sigma, np.asarray(head, float), levels
 
 
 def _width(block: Block) -> int:
@@ -188,7 +188,7 @@ def _log_likelihoods(
             for j in range(i + 1):
                 head[i, j] = precision[a[i + 1] - 1, a[j + 1] - 1]
         log_prior_det = factored(head, h - 2)
-        for point in range(result.shape[1]):
+        for point in range(head_inverse_g.shape[1]):
             total = log_prior_det
             for i in range(h):
                 for j in range(i + 1):

@@ -101,7 +101,7 @@ def _check_columns(response: str, y: FloatArray, blocks: list[Block]) -> None:
     names = [block.name for block in covariates for _ in block.columns.T] + [response]
     x = np.column_stack([*(block.columns for block in covariates), y])
     x = x - x.mean(axis=0)
-    root = np.linalg.qr(x / np.maximum(np.linalg.norm(x, axis=0), 1e-300), mode="r")
+    root = np.asarray(np.linalg.qr(x / np.maximum(np.linalg.norm(x, axis=0), 1e-300), mode="r"))
     least = np.append(np.full(len(names) - 1, _COLLINEAR), np.sqrt(_EXACT_FIT))
     for j in np.flatnonzero(np.abs(root.diagonal()) < least)[:1]:
         weights = np.linalg.solve(root[:j, :j], root[:j, j])

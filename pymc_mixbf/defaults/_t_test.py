@@ -83,7 +83,7 @@ def _groups(name: str, data: Any) -> tuple[FloatArray, ...]:
     parts = list(data.values()) if isinstance(data, Mapping) else data
     is_pair = isinstance(parts, tuple | list) and any(hasattr(x, "__len__") for x in parts[:2])
     try:
-        groups = tuple(
+        groups: tuple[FloatArray, ...] = tuple(
             np.ma.filled(np.ma.asarray(x, float), np.nan) for x in (parts if is_pair else [parts])
         )
     except (TypeError, ValueError) as error:
