@@ -1,5 +1,7 @@
 """Rounds of adaptive importance sampling: draw into the pool, and refit, while that pays."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pymc_mixbf._mixtures.density import FEW_DIMENSIONS, Mixture
@@ -44,7 +46,11 @@ def draw_round(pool: Pool, mixture: Mixture, rng: np.random.Generator) -> None:
 
 
 def settled(
-    mixture: Mixture, pool: Pool, precision: Precision, rng: np.random.Generator
+    mixture: Mixture,
+    pool: Pool,
+    precision: Precision,
+    rng: np.random.Generator,
+    is_needless: Callable[[Mixture], bool] = lambda _: False,
 ) -> Mixture:
     """The best mixture that the rounds come to. The pool must have had a round already."""
     best, stalls = mixture, 0
@@ -53,7 +59,8 @@ def settled(
             break
         if pool.is_informative and not _is_worth_a_round(best, pool, precision):
             break
-        mixture = refitted(mixture, pool, rng)
+        if is_needless(mixture := refitted(mixture, pool, rng)):
+            return mixture
         draw_round(pool, mixture, rng)
         gain = loss(mixture, pool) / loss(best, pool)
         best = mixture if gain < 1 or not pool.is_informative else best

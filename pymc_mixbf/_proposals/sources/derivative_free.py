@@ -35,6 +35,12 @@ def modes_by_values(
     target, scale = sources.target, np.minimum(sources.scale, 10.0)
     fits: list[_Mode] = []
     highest = -np.inf
+
+    def is_at_known_mode(mixture: Mixture) -> bool:
+        """An optimisation that stopped short leads to one, and its fit can end there."""
+        centre = mixture.main.centre
+        return bool(fits) and _is_known(centre, target.logp(centre[None])[0], fits)
+
     for start in sources.starts[:_STARTS]:
         end = _optimised(sources, start, scale, fits)
         if end is not None and (height := target.logp(end[None])[0]) > highest - _NEGLIGIBLE:
@@ -42,12 +48,10 @@ def modes_by_values(
                 [MixtureComponent.normal(end, CovarianceFactor.diagonal(0.1 * scale))]
             )
             draw_round(pool := Pool(empty.marginal), near, rng)
-            fit = _Mode(settled(near, pool, _ROUGH, rng), pool)
-            # An optimisation that stopped short leads to a mode that is already known.
-            centre = fit.mixture.main.centre
-            if not _is_known(centre, target.logp(centre[None])[0], fits):
+            fit = _Mode(settled(near, pool, _ROUGH, rng, is_at_known_mode), pool)
+            if not is_at_known_mode(fit.mixture):
                 fits.append(fit)
-            highest = max(highest, height, target.logp(centre[None])[0])
+            highest = max(highest, height, target.logp(fit.mixture.main.centre[None])[0])
     if len(fits) < 2:
         return (fits[0].pool, fits[0].mixture) if fits else None
     masses = normalised(np.array([fit.pool.log_mass for fit in fits]))
