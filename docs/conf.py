@@ -44,7 +44,8 @@ _LISTED = re.compile(r"^\| \[([^]]+)\]\(([^)#]+\.(?:md|ipynb))\)", re.MULTILINE)
 def _add_contents(app: Sphinx, page: str, source: list[str]) -> None:
     """A page's children are those that its table lists, so that it needs no Sphinx markup."""
     if page in (root_doc, "docs/gallery"):
-        entries = [f"{title} <{path}>" for title, path in _LISTED.findall(source[0])]
+        table = source[0].split("## Documentation")[-1]
+        entries = [f"{title} <{path}>" for title, path in _LISTED.findall(table)]
         source[0] += "\n".join(["", "```{toctree}", ":hidden:", *entries, "```", ""])
 
 
