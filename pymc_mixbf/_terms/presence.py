@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -51,7 +52,9 @@ def check_reachable(model: pm.Model) -> None:
     """Refuse a term inside a loop or a custom distribution, which could not be switched off."""
     outer = {term.position for term in declared_terms(model)}
     graphs = [*model.basic_RVs, *model.potentials]
-    custom = [rv for rv in model.basic_RVs if "CustomDist" in type(rv.owner.op).__name__]
+    custom = [
+        rv for rv in model.basic_RVs if isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
+    ]
     graphs += model.logp(custom, sum=False) if custom else []
     if names := sorted({term.name for term in _terms_in(graphs) if term.position not in outer}):
         raise ModelError(
